@@ -1,0 +1,7 @@
+from ._data import Recoveries as Recoveries
+from ._errors import DataError as DataError
+from ._errors import JaxbandError as JaxbandError
+from ._errors import JaxbandWarning as JaxbandWarning
+from ._errors import ModelError as ModelError
+
+__version__: str

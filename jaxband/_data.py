@@ -1,0 +1,231 @@
+"""The recovery table in memory, and the checks that hold whichever file it came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxband._errors import DataError, choices
+
+SEASONS = ("pre", "post", "spring")
+AGES = ("young", "subadult", "adult")
+
+#: Names that formulas or result tables give a meaning, so no group or covariate may take them.
+RESERVED = frozenset(
+    {"time", "age", "cohort", "Time", "Age", "Cohort", "young", "new", "mode", "year", "season"}
+    | {"released", "parameter", "estimate", "se", "lower", "upper", "status"}
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Recoveries:
+    """Birds released, and their bands recovered year by year. Made by `jaxband.read`.
+
+    Attributes:
+        cohorts: One row for each cohort: its ``year`` of banding; if the table has them, ``age``
+            (``young``, ``subadult``, ``adult``, or whole years as text) and ``season``; then its
+            groups, as text, and its bird covariates.
+        released: Birds released, shape (cohort,).
+        counts: Bands recovered, shape (cohort, year, mode).
+        years: The recovery years, ascending.
+        modes: The ways in which a band comes back.
+        bird_covariates: The columns of `cohorts` that are measurements, not groups.
+        covariates: Covariates of years: ``year``, any groups by which they differ, and values.
+        intervals: Years from each pre-season banding to the next, shape (year,). By default the
+            gaps between `years`, and 1 for the last.
+    """
+
+    cohorts: pd.DataFrame
+    released: np.ndarray
+    counts: np.ndarray
+    years: np.ndarray
+    modes: tuple[str, ...] = ("recovered",)
+    bird_covariates: tuple[str, ...] = ()
+    covariates: pd.DataFrame | None = None
+    intervals: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cohorts", self.cohorts.reset_index(drop=True))
+        for name in ("released", "counts", "years"):
+            object.__setattr__(self, name, _frozen(getattr(self, name), name))
+        self._check_shapes()
+        object.__setattr__(self, "intervals", self._full_intervals())
+        self._check_names()
+        self._check_labels()
+        self._check_counts()
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the group columns."""
+        other = {"year", "age", "season", *self.bird_covariates}
+        return tuple(name for name in self.cohorts.columns if name not in other)
+
+    @property
+    def never_recovered(self) -> np.ndarray:
+        """Birds whose bands did not come back, shape (cohort,)."""
+        return self.released - self.counts.sum(axis=(1, 2))
+
+    def with_counts(self, counts: ArrayLike) -> Recoveries:
+        """The same releases with other recoveries, which may be fractional expected counts."""
+        return replace(self, counts=np.asarray(counts))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The plain recovery table, with cells before release left missing."""
+        n_cohorts, n_years, n_modes = self.counts.shape
+        cohort = np.repeat(np.arange(n_cohorts), n_modes)
+        labels = self.cohorts.iloc[cohort].reset_index(drop=True)
+        if n_modes > 1:
+            labels["mode"] = np.tile(self.modes, n_cohorts)
+        labels["released"] = self.released[cohort]
+        cells = pd.DataFrame(
+            self.counts.transpose(0, 2, 1).reshape(-1, n_years),
+            columns=self.years.tolist(),
+            dtype="Int64" if self.counts.dtype.kind == "i" else "Float64",
+        )
+        return pd.concat([labels, cells.where(self._at_large[cohort])], axis=1)
+
+    def __repr__(self) -> str:
+        head = (
+            f"{self.released.sum():,.0f} released in {len(self.cohorts):,} cohorts, "
+            f"{self.counts.sum():,.0f} recovered in {self.years[0]}-{self.years[-1]}"
+        )
+        table = self.to_frame().astype(object).fillna("")
+        return f"{head}\n{table.to_string(index=False, max_rows=60)}"
+
+    @cached_property
+    def _seasons(self) -> np.ndarray:
+        if "season" in self.cohorts:
+            return self.cohorts["season"].to_numpy(dtype=object)
+        return np.full(len(self.cohorts), "pre", dtype=object)
+
+    @cached_property
+    def _first_season(self) -> np.ndarray:
+        """For each cohort, the index in `years` of the first hunting season that it meets."""
+        banded = self.cohorts["year"].to_numpy(dtype=int)
+        return np.searchsorted(self.years, banded + (self._seasons == "post"))
+
+    @cached_property
+    def _at_large(self) -> np.ndarray:
+        """Whether a cohort can be recovered in a year, shape (cohort, year)."""
+        return np.arange(len(self.years)) >= self._first_season[:, None]
+
+    def _describe(self, cohort: int) -> str:
+        """A cohort as a message names it."""
+        row = self.cohorts.iloc[[cohort]].to_dict("records")[0]
+        rest = ", ".join(f"{name} {value}" for name, value in row.items() if name != "year")
+        return f"the cohort of {row['year']}" + (f" ({rest})" if rest else "")
+
+    def _describe_cell(self, cohort: int, year: int, mode: int) -> str:
+        way = f" ({self.modes[mode]})" if len(self.modes) > 1 else ""
+        return f"{self._describe(cohort)}, recovery year {self.years[year]}{way}"
+
+    def _full_intervals(self) -> np.ndarray:
+        given = _frozen(self.intervals, "intervals")
+        lengths = given if given.size else np.diff(self.years)
+        n = len(self.years)
+        if lengths.shape not in {(n - 1,), (n,)} or not np.all(
+            np.isfinite(lengths) & (lengths > 0)
+        ):
+            raise DataError(
+                f"intervals is {given.tolist()}. Give {n - 1} or {n} positive lengths in years: "
+                "one from each recovery year's banding to the next."
+            )
+        return _frozen(np.append(lengths, 1)[:n], "intervals")
+
+    def _check_shapes(self) -> None:
+        if "year" not in self.cohorts or not len(self.cohorts) or not self.years.size:
+            raise DataError("A table needs a 'year' column, a cohort and a recovery year.")
+        if self.years.dtype.kind != "i" or np.any(np.diff(self.years) <= 0):
+            raise DataError(
+                f"The recovery years are {self.years.tolist()}. Give whole years, in ascending "
+                "order and each once; use intervals= for other spacings."
+            )
+        shape = (len(self.cohorts), len(self.years), len(self.modes))
+        if self.counts.shape != shape or self.released.shape != shape[:1]:
+            raise DataError(
+                f"counts has shape {self.counts.shape} and released {self.released.shape}. They "
+                f"must be (cohort, year, mode) = {shape} and {shape[:1]}."
+            )
+
+    def _check_names(self) -> None:
+        of_years: list[str] = []
+        if self.covariates is not None:
+            if "year" not in self.covariates:
+                raise DataError("The covariates have no 'year' column. Add one.")
+            keys = [name for name in ("year", *self.groups) if name in self.covariates]
+            of_years = [name for name in self.covariates.columns if name not in keys]
+            twice = self.covariates[self.covariates.duplicated(keys)]
+            if len(twice):
+                raise DataError(
+                    f"The covariates have two rows for {twice[keys].to_dict('records')[0]}. "
+                    "Keep one."
+                )
+        names = [*self.groups, *self.bird_covariates, *of_years]
+        for name in names:
+            if name in RESERVED or names.count(name) > 1:
+                rival = "a built-in name" if name in RESERVED else "another column"
+                raise DataError(
+                    f"The column {name!r} clashes with {rival}. Rename it, say to 'my_{name}'."
+                )
+
+    def _check_labels(self) -> None:
+        for cohort, column in np.argwhere(self.cohorts.isna().to_numpy())[:1]:
+            raise DataError(
+                f"{self.cohorts.columns[column]!r} is missing for {self._describe(cohort)}. "
+                "Fill it in, or leave the cohort out."
+            )
+        for season in set(self._seasons) - set(SEASONS):
+            raise DataError(f"The season {season!r} is not known. {choices(season, SEASONS)}")
+        for age in self.cohorts["age"].unique() if "age" in self.cohorts else ():
+            if age not in AGES and not (isinstance(age, str) and age.isdecimal()):
+                raise DataError(
+                    f"The age {age!r} is not known. {choices(age, AGES)} Or give whole years."
+                )
+        banded = self.cohorts["year"].to_numpy()
+        just_before = (self._seasons == "post") & (banded == self.years[0] - 1)
+        for cohort in np.flatnonzero(~np.isin(banded, self.years) & ~just_before)[:1]:
+            raise DataError(
+                f"There is no recovery column for the year in which {self._describe(cohort)} was "
+                f"banded; the columns cover {self.years[0]}-{self.years[-1]}. Add the column, or "
+                "correct the year."
+            )
+
+    def _check_counts(self) -> None:
+        for cohort in np.flatnonzero(~np.isfinite(self.released) | (self.released < 0))[:1]:
+            raise DataError(
+                f"The number released is {self.released[cohort]} for {self._describe(cohort)}. "
+                "Give a count of 0 or more."
+            )
+        for cell in np.argwhere(~np.isfinite(self.counts) | (self.counts < 0))[:1]:
+            raise DataError(
+                f"The count is {self.counts[tuple(cell)]} for {self._describe_cell(*cell)}. "
+                "Give a count of 0 or more."
+            )
+        for cell in np.argwhere((self.counts > 0) & ~self._at_large[:, :, None])[:1]:
+            raise DataError(
+                f"There are {self.counts[tuple(cell)]} recoveries before release for "
+                f"{self._describe_cell(*cell)}. Check that the row starts in the right column, "
+                "and its year and season."
+            )
+        for cohort in np.flatnonzero(self.never_recovered < -1e-9 * self.released)[:1]:
+            raise DataError(
+                f"There are {self.counts[cohort].sum()} recoveries but only "
+                f"{self.released[cohort]} birds released for {self._describe(cohort)}. "
+                "Correct the number released or the counts."
+            )
+
+
+def _frozen(values: ArrayLike, name: str) -> np.ndarray:
+    """A read-only copy: integers where every value is whole, otherwise floats."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold numbers only: {error}.") from None
+    if np.all((array == np.round(array)) & (np.abs(array) < 2**53)):
+        array = array.astype(np.int64)
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,28 @@
+"""The errors and warnings that jaxband raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class JaxbandError(Exception):
+    """Bad input. The message names the place, the value and the remedy."""
+
+
+class DataError(JaxbandError, ValueError):
+    """A file, table or array that cannot be used as it stands."""
+
+
+class ModelError(JaxbandError, ValueError):
+    """A model or a request that makes no sense, or that the data cannot support."""
+
+
+class JaxbandWarning(UserWarning):
+    """A result was produced, but should not be used without a second look."""
+
+
+def choices(given: object, known: Iterable[object]) -> str:
+    """The end of a message about an unknown name: the nearest known one, and the list."""
+    names = [str(name) for name in known]
+    nearest = difflib.get_close_matches(str(given), names, n=1)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Choose from: {', '.join(names)}."
