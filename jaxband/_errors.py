@@ -1,7 +1,9 @@
 """The errors and warnings that jaxband raises."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from types import ModuleType
 
 
 class JaxbandError(Exception):
@@ -26,3 +28,15 @@ def choices(given: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(given), names, n=1)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return f"{guess}Choose from: {', '.join(names)}."
+
+
+def require(module: str, *, extra: str) -> ModuleType:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise JaxbandError(
+            f"This needs {module.partition('.')[0]}, which could not be imported ({error}). "
+            f"Install jaxband with its '{extra}' extra: in its folder, "
+            f'run pip install ".[{extra}]"'
+        ) from error
