@@ -1,0 +1,62 @@
+"""Single cells and headers, made comparable."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+import pandas as pd
+
+from jaxband._io.output import unescape
+
+#: Text, or a number that a workbook or DataFrame already held as one. A blank is "".
+Cell = str | int | float
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
+_EXCEL_TEXT = re.compile(r'="([^"]*)"')
+_MISSING = re.compile(r"[-\u2010-\u2015\u2212.\u2026]*|#?n/?a|n\.a\.|<na>|nan|null", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand|sub|col|column|row) ?)?(totals?|sums?)( .*)?|.* totals?")
+
+
+def clean(value: Any) -> Cell:
+    """A cell without stray spaces, with whole numbers as integers and dates in ISO form."""
+    if isinstance(value, str):
+        if not value.isascii():
+            value = unicodedata.normalize("NFC", value).translate(_INVISIBLE)
+        text = " ".join(unescape(value).split())
+        kept_as_text = text.startswith("=") and _EXCEL_TEXT.fullmatch(text)
+        return kept_as_text[1] if kept_as_text else text
+    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
+        return ""
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        if isinstance(value, numbers.Integral):
+            return int(value) if abs(int(value)) < 2**63 else str(value)
+        number = float(value)
+        return int(number) if number.is_integer() and abs(number) < 2**53 else number
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    return str(value)
+
+
+def key(name: object) -> str:
+    """A name in lower case, without spaces or punctuation."""
+    return "".join(words(name).split())
+
+
+def words(name: object) -> str:
+    """A name in lower case, with single spaces for its punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", str(name)).casefold()))
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell where a number could be is blank, a dash or a mark such as NA."""
+    return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def is_total(cell: Cell) -> bool:
+    """Whether a label or header announces a sum."""
+    return isinstance(cell, str) and _TOTAL.fullmatch(words(cell)) is not None

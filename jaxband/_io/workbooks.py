@@ -1,0 +1,68 @@
+"""The rows of an Excel or OpenDocument workbook."""
+
+from __future__ import annotations
+
+import warnings
+import zipfile
+from typing import Any
+
+from jaxband._errors import DataError, JaxbandError, choices
+from jaxband._io import limits
+from jaxband._io.files import File
+
+Rows = list[tuple[int, list[Any]]]
+
+
+def sheets(file: File, sheet: str | int | None) -> dict[str, Rows]:
+    """The numbered, non-empty rows of the chosen sheet, or else of every visible one."""
+    try:
+        with file.open() as stream, warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that it drops, none of which are values.
+            warnings.simplefilter("ignore")
+            if not zipfile.is_zipfile(stream):
+                raise ValueError("it is in the old .xls format, or has a password")
+            with zipfile.ZipFile(stream) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+            what = f"bytes in {file.path} once unpacked"
+            limits.check(size, limits.WORKBOOK_BYTES, what, "Save the sheet as CSV.")
+            return _excel(stream, sheet, file)
+    except JaxbandError:
+        raise
+    except Exception as error:  # A damaged archive fails in the zip, XML or cell layer, any way.
+        raise DataError(
+            f"{file.path} could not be read as a workbook ({error}). Open it in a spreadsheet "
+            "program and save it as .xlsx or CSV."
+        ) from None
+
+
+def _excel(stream: Any, sheet: str | int | None, file: File) -> dict[str, Rows]:
+    import openpyxl
+
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+    visible = {page.title: page.sheet_state == "visible" for page in book.worksheets}
+    return {name: _rows(book[name], file) for name in _chosen(visible, sheet, file)}
+
+
+def _chosen(visible: dict[str, bool], sheet: str | int | None, file: File) -> list[str]:
+    if sheet is None:
+        return [name for name, shown in visible.items() if shown]
+    names = list(visible)
+    found = [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]
+    if not found and isinstance(sheet, int) and 0 <= sheet < len(names):
+        return [names[sheet]]
+    if not found:
+        raise DataError(f"{file.path} has no sheet {sheet!r}. {choices(sheet, names)}")
+    return found[:1]
+
+
+def _rows(page: Any, file: File) -> Rows:
+    page.reset_dimensions()  # Some programs store a wrong size, which would cut the table short.
+    rows = []
+    for number, row in enumerate(page.iter_rows(values_only=True), 1):
+        cells = ["" if cell is None else cell for cell in row]
+        while cells and cells[-1] == "":
+            cells.pop()
+        limits.check(len(cells), limits.COLUMNS, f"columns in {file.path}", "Remove stray cells.")
+        if cells:
+            rows.append((number, cells))
+    return rows
