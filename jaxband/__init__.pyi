@@ -3,5 +3,7 @@ from ._errors import DataError as DataError
 from ._errors import JaxbandError as JaxbandError
 from ._errors import JaxbandWarning as JaxbandWarning
 from ._errors import ModelError as ModelError
+from ._io.reader import example as example
+from ._io.reader import read as read
 
 __version__: str

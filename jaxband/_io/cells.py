@@ -25,6 +25,8 @@ _TOTAL = re.compile(r"((grand|sub|col|column|row) ?)?(totals?|sums?)( .*)?|.* to
 def clean(value: Any) -> Cell:
     """A cell without stray spaces, with whole numbers as integers and dates in ISO form."""
     if isinstance(value, str):
+        if value.isascii() and value.isalnum():
+            return value
         if not value.isascii():
             value = unicodedata.normalize("NFC", value).translate(_INVISIBLE)
         text = " ".join(unescape(value).split())

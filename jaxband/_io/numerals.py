@@ -73,3 +73,8 @@ def is_doubtful(cell: Cell) -> bool:
     """Whether the value of a cell depends on the decimal mark."""
     point, comma = parse(cell, "."), parse(cell, ",")
     return point is not None and comma is not None and point != comma and not is_missing(cell)
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return not is_missing(cell) and any(parse(cell, mark) is not None for mark in _PATTERNS)

@@ -17,10 +17,10 @@ import pandas as pd
 
 from jaxband._errors import DataError
 from jaxband._io import limits, workbooks
-from jaxband._io.cells import Cell, clean
+from jaxband._io.cells import clean
 from jaxband._io.files import File
 from jaxband._io.headers import Header, Known, find_header
-from jaxband._io.table import Column, Table
+from jaxband._io.table import Column, ColumnBuilder, Table
 
 Source = str | os.PathLike[str] | pd.DataFrame
 Row = tuple[int, list[Any]]
@@ -65,9 +65,8 @@ def _from_frame(frame: pd.DataFrame, wanted: Known | None) -> Table:
     names = [str(clean(name)) for name in frame.columns]
     columns = []
     for position in _positions(names, wanted, "the DataFrame"):
-        builder = _ColumnBuilder()
-        builder.add(frame.iloc[:, position].to_numpy(dtype=object))
-        columns.append((position, names[position], builder.column()))
+        column = Column.of(frame.iloc[:, position].to_numpy(dtype=object))
+        columns.append((position, names[position], column))
     table = _named(Table("the DataFrame", "row", lines, {}), columns)
     return table.take(~np.all([_is_blank(column) for _, _, column in columns], axis=0))
 
@@ -144,7 +143,7 @@ def _runs_on(cell: str, delimiter: str, width: int) -> bool:
 def _from_rows(blank: Table, rows: Iterable[Row], header: Header, wanted: Known | None) -> Table:
     positions = _positions(header.names, wanted, blank.source)
     pick: Callable[[list[Any]], Any] = itemgetter(*positions)
-    builders = [_ColumnBuilder() for _ in positions]
+    builders = [ColumnBuilder() for _ in positions]
     numbers = [np.empty(0, int)]
     body = _body(islice(rows, header.n_rows, None), header.names, blank)
     while True:
@@ -230,22 +229,3 @@ def _is_blank(column: Column) -> np.ndarray:
 def _are_row_numbers(column: Column) -> bool:
     distinct = len(column.values) == len(column.codes)
     return distinct and all(str(value).isdecimal() for value in column.values)
-
-
-class _ColumnBuilder:
-    """Collects a column chunk by chunk, keeping one copy of each distinct value."""
-
-    def __init__(self) -> None:
-        self._values: dict[Cell, int] = {}
-        self._codes = [np.empty(0, np.int32)]
-
-    def add(self, cells: np.ndarray) -> None:
-        try:
-            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        except TypeError:  # Lists and the like, which cannot be hashed.
-            codes, distinct = np.arange(len(cells)), cells
-        known = [self._values.setdefault(clean(cell), len(self._values)) for cell in distinct]
-        self._codes.append(np.array(known, dtype=np.int32)[codes])
-
-    def column(self) -> Column:
-        return Column(np.concatenate(self._codes), list(self._values))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxband._errors import DataError, choices
 from jaxband._io import limits, numerals
-from jaxband._io.cells import Cell, key
+from jaxband._io.cells import Cell, clean, key
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,35 @@ class Column:
     codes: np.ndarray
     values: list[Cell]
 
+    @staticmethod
+    def of(cells: Sequence[Any] | np.ndarray) -> Column:
+        """The column of these cells, cleaned."""
+        builder = ColumnBuilder()
+        builder.add(np.asarray(cells, dtype=object))
+        return builder.column()
+
     def used(self) -> np.ndarray:
         """The codes that occur, in order of first appearance."""
         return pd.unique(self.codes)
+
+
+class ColumnBuilder:
+    """Collects a column chunk by chunk, keeping one copy of each distinct value."""
+
+    def __init__(self) -> None:
+        self._values: dict[Cell, int] = {}
+        self._codes = [np.empty(0, np.int32)]
+
+    def add(self, cells: np.ndarray) -> None:
+        try:
+            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        except TypeError:  # Lists and the like, which cannot be hashed.
+            codes, distinct = np.arange(len(cells)), cells
+        known = [self._values.setdefault(clean(cell), len(self._values)) for cell in distinct]
+        self._codes.append(np.array(known, dtype=np.int32)[codes])
+
+    def column(self) -> Column:
+        return Column(np.concatenate(self._codes), list(self._values))
 
 
 @dataclass(frozen=True)

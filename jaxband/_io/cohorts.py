@@ -1,0 +1,93 @@
+"""From labelled rows to cohorts, for every form of input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._errors import DataError
+from jaxband._io import limits, vocabulary
+from jaxband._io.cells import Cell
+from jaxband._io.layout import Layout
+from jaxband._io.table import Table
+
+
+def read_labels(table: Table, layout: Layout) -> pd.DataFrame:
+    """The age, season, groups and bird covariates of each row."""
+    labels = pd.DataFrame(index=range(len(table)))
+    for role, read in (("age", vocabulary.age), ("season", vocabulary.season)):
+        if role in layout.roles:
+            labels[role] = table.convert(layout.roles[role], read)
+    for header in layout.groups:
+        labels[header] = group_labels(table, header, {})
+    measured = table.filled(list(layout.bird_covariates.values()))
+    for name, values in zip(layout.bird_covariates, measured.T, strict=True):
+        if name in labels or name == "year":
+            raise DataError(f"The bird covariate {name!r} clashes with a label. Rename it.")
+        labels[name] = values
+    return labels
+
+
+def group_labels(table: Table, header: str, spellings: dict[str, str]) -> np.ndarray:
+    """A column as text, with labels that differ only in letter case spelled as first seen."""
+
+    def spell(cell: Cell) -> str:
+        text = vocabulary.label(cell)
+        return spellings.setdefault(text.casefold(), text)
+
+    return table.convert(header, spell)
+
+
+def number_rows(labels: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's number among the distinct rows, in order of appearance, and the first of each."""
+    numbers = np.zeros(len(labels), dtype=np.int64)
+    for _, column in labels.items():
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        numbers = pd.factorize(numbers * len(values) + codes)[0]
+    return numbers, np.flatnonzero(~pd.Series(numbers).duplicated())
+
+
+def tally(
+    labels: pd.DataFrame,
+    released: np.ndarray,
+    recovered: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    *,
+    years: Sequence[int],
+    source: str,
+    modes: Sequence[str] = ("recovered",),
+    bird_covariates: Sequence[str] = (),
+    sort: bool = False,
+) -> Recoveries:
+    """Add up the rows that have the same labels.
+
+    Args:
+        labels: The year, age, season, groups and bird covariates of each row.
+        released: Birds released, for each row.
+        recovered: Parallel arrays: row, index in `years`, index in `modes`, bands recovered.
+        sort: Put each group's cohorts together and in year order, not in the order of the rows.
+    """
+    cohort, first = number_rows(labels)
+    limits.check_shape(len(first), len(years), len(modes), source)
+    cohorts = labels.iloc[first].reset_index(drop=True)
+    if sort:
+        group, _ = number_rows(cohorts.drop(columns=["year", *bird_covariates]))
+        order = np.lexsort([*(cohorts[name] for name in bird_covariates), cohorts["year"], group])
+        cohorts, cohort = cohorts.iloc[order], np.argsort(order)[cohort]
+    row, year, mode, bands = recovered
+    counts = np.zeros((len(first), len(years), len(modes)))
+    np.add.at(counts, (cohort[row], year, mode), bands)
+    text = [name for name in cohorts if name != "year" and name not in bird_covariates]
+    try:
+        return Recoveries(
+            cohorts=cohorts.astype({"year": np.int64} | dict.fromkeys(text, str)),
+            released=np.bincount(cohort, released, len(first)),
+            counts=counts,
+            years=np.array(years),
+            modes=tuple(modes),
+            bird_covariates=tuple(bird_covariates),
+        )
+    except DataError as error:
+        raise DataError(f"{source}: {error}") from None

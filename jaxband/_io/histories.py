@@ -1,0 +1,127 @@
+"""LDLD encounter histories, from a MARK file or RMark's table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._errors import DataError
+from jaxband._io import limits
+from jaxband._io.cells import Cell, key
+from jaxband._io.cohorts import read_labels, tally
+from jaxband._io.layout import Layout, is_fractional, refuse_measurement
+from jaxband._io.table import Table
+
+_IDENTIFIER = re.compile(r"(bird|band|ring|tag)?(id|no|number)|band|ring")
+_RECOVERY_ONLY = re.compile(r"(00)*(11(00)*|10(00)*(01(00)*)?)")
+
+
+def read_history_table(
+    table: Table, layout: Layout, *, groups: Sequence[str], first_year: int
+) -> Recoveries:
+    """RMark's table: ``ch``, an optional ``freq``, then groups and covariates of birds."""
+    roles = dict(layout.roles)
+    history = roles.pop("history")
+    counts = [roles.pop(role) for role in ("frequency", "count", "released") if role in roles]
+    unused = [header for role, header in roles.items() if role not in ("age", "season")]
+    for header in (*counts[1:], *unused, *layout.years.values()):
+        raise DataError(
+            f"{table.source}: the column {header!r} has no meaning beside encounter histories. "
+            "Remove it, or rename it if it is a group."
+        )
+    declared = {table.require(name) for name in groups}
+    labels, measured = [], dict(layout.bird_covariates)
+    for header in layout.groups:
+        if header in declared:
+            labels.append(header)
+        elif is_fractional(table, header):
+            measured[header] = header
+        elif not _IDENTIFIER.fullmatch(key(header)):
+            refuse_measurement(table, header)
+            labels.append(header)
+    layout = replace(layout, groups=labels, bird_covariates=measured)
+    birds = table.filled(counts, whole=True)[:, 0] if counts else np.ones(len(table))
+    return from_histories(
+        table, history, read_labels(table, layout), birds, list(measured), first_year
+    )
+
+
+def from_histories(
+    table: Table,
+    history: str,
+    labels: pd.DataFrame,
+    birds: np.ndarray,
+    bird_covariates: Sequence[str],
+    first_year: int,
+) -> Recoveries:
+    """The recoveries of `birds` with each row's history and labels."""
+    if not birds.any():
+        raise DataError(f"{table.source} holds no birds. Check its frequencies.")
+    length = _length(table, history)
+
+    def spelled(cell: Cell) -> str:
+        # pandas reads a history as an integer, which is exact but for its leading zeros.
+        return str(cell).zfill(length if isinstance(cell, int) else 0)
+
+    def banded(cell: Cell) -> int:
+        text = spelled(cell)
+        if problem := _problem(text, length):
+            raise ValueError(problem)
+        return text.index("1") // 2
+
+    year = table.convert(history, banded, int)
+    found = table.convert(history, lambda cell: spelled(cell)[1::2].find("1"), int)
+    used = birds > 0
+    labels = labels.copy()
+    labels.insert(0, "year", year + first_year)
+    year, found, birds = year[used], found[used], birds[used]
+    row = np.flatnonzero(found >= 0)
+    return tally(
+        labels[used],
+        birds,
+        (row, found[row], np.zeros_like(row), birds[row]),
+        years=range(first_year, first_year + length // 2),
+        source=table.source,
+        bird_covariates=bird_covariates,
+        sort=True,
+    )
+
+
+def _length(table: Table, history: str) -> int:
+    cells = table.distinct(history)
+    in_workbook = table.delimiter == ""
+    table.refuse(
+        table.convert(
+            history, lambda c: isinstance(c, float) or (in_workbook and isinstance(c, int)), bool
+        ),
+        history,
+        "is stored as a number, which loses digits. Store the histories as text.",
+    )
+    length = (
+        max(len(str(cell)) for cell in cells) if isinstance(cells[0], int) else len(str(cells[0]))
+    )
+    limits.check_shape(1, length // 2, 1, table.source)
+    return length
+
+
+def _problem(history: str, length: int) -> str | None:
+    if not re.fullmatch("[01]+", history):
+        return "is not a history of 0s and 1s. Write 00 for a year without banding or recovery."
+    if len(history) != length:
+        return (
+            f"has {len(history)} characters, but the first history has {length}. Make them the "
+            "same length; a spreadsheet may have dropped leading zeros."
+        )
+    if length % 2:
+        return "has an odd number of characters. Give two a year: released, then found dead."
+    if not _RECOVERY_ONLY.fullmatch(history):
+        return (
+            "is not one release followed by at most one dead recovery. Correct it, leaving out "
+            "live recaptures."
+        )
+    return None

@@ -1,0 +1,261 @@
+"""The recovery table: wide, with a column for each recovery year, or long, with a row."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._errors import DataError, JaxbandWarning
+from jaxband._io import limits, totals, vocabulary
+from jaxband._io.cells import Cell, is_missing, key
+from jaxband._io.cohorts import number_rows, read_labels, tally
+from jaxband._io.layout import Layout, is_numeric
+from jaxband._io.table import Column, Table
+
+_NEVER = -1  # The recovery year of a long table's row for the birds not recovered.
+_ZERO_REMEDY = "Write 0 if none were recovered, or pass blank_is_zero=True."
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows of data, with a number for each row's cohort and mode."""
+
+    table: Table
+    layout: Layout
+    numbers: dict[str, np.ndarray]
+    labels: pd.DataFrame
+    cohort: np.ndarray
+    first: np.ndarray
+    mode: np.ndarray
+    modes: list[str]
+
+    def per_cohort(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the sum over the rows of its cohort."""
+        return np.bincount(self.cohort, np.nan_to_num(values))[self.cohort]
+
+
+def read_plain(table: Table, layout: Layout, *, blank_is_zero: bool) -> Recoveries:
+    """The recoveries in a wide or long table."""
+    _check_columns(table, layout)
+    rows = _rows(table, _with_unnamed_totals(table, layout))
+    table, roles = rows.table, rows.layout.roles
+    found_in, values = _wide(rows) if layout.years else _long(rows)
+    is_recovery = found_in != _NEVER
+    years = np.unique(found_in[is_recovery])
+    if not layout.years:
+        years = np.union1d(years, _first_season(rows.labels))
+    limits.check_shape(len(rows.first), len(years), len(rows.modes), table.source)
+
+    in_row = np.nansum(np.where(is_recovery, values, 0), axis=1)
+    recovered = rows.per_cohort(in_row)
+    released = _released(rows, recovered)
+    if "total" in roles:
+        totals.check_column(table, roles["total"], rows.numbers[roles["total"]], in_row, recovered)
+    if "never" in roles:
+        stated = rows.numbers[roles["never"]]
+        totals.check_column(table, roles["never"], stated, released - recovered, released - in_row)
+    if not layout.years:
+        stated = np.where(is_recovery | (values == 0), np.nan, values)[:, 0]
+        totals.check_column(table, roles["count"], stated, released - recovered)
+
+    row, column = np.nonzero(is_recovery)
+    year = np.searchsorted(years, found_in[row, column])
+    if not blank_is_zero:
+        _refuse_gaps(rows, years, released, found_in, values)
+    once = np.zeros(len(table))
+    once[rows.first] = released[rows.first]
+    return tally(
+        rows.labels,
+        once,
+        (row, year, rows.mode[row], np.nan_to_num(values[row, column])),
+        years=years.tolist(),
+        source=table.source,
+        modes=rows.modes,
+        bird_covariates=list(layout.bird_covariates),
+    )
+
+
+def _check_columns(table: Table, layout: Layout) -> None:
+    roles = layout.roles
+    lacking = {
+        "'year' column, for the year of banding": "year" not in roles,
+        "'released' column, for the number banded": not {"released", "never"} & set(roles),
+        "column for each recovery year (1967, 1968, ...), nor the columns 'recovery_year' and "
+        "'recovered' of the long form": not layout.years
+        and not {"recovery_year", "count"} <= set(roles),
+    }
+    for what in (what for what, lacks in lacking.items() if lacks):
+        shown = ", ".join(repr(name[:40]) for name in list(table.columns)[:12])
+        raise DataError(
+            f"{table.source} has no {what}. Its columns begin {shown}. Rename or add the column; "
+            "for records of single birds or a Bird Banding Laboratory export, use read_records."
+        )
+    if not len(table):
+        raise DataError(f"{table.source} has a header but no rows. Add the cohorts.")
+    limits.check_shape(1, len(layout.years), 1, table.source)
+
+
+def _with_unnamed_totals(table: Table, layout: Layout) -> Layout:
+    """Settle the columns whose meaning depends on the form, or shows only in their values."""
+    roles, groups = dict(layout.roles), list(layout.groups)
+    for role in ("frequency", "recovery_year") if layout.years else ("frequency",):
+        if role in roles:
+            groups.append(roles.pop(role))
+    if not layout.years:
+        return replace(layout, roles=roles, groups=groups)
+    if "count" in roles:
+        if "total" in roles:
+            raise DataError(
+                f"{table.source}: both {roles['count']!r} and {roles['total']!r} look like "
+                "totals. Remove one, or name it 'released' if it is the number banded."
+            )
+        roles["total"] = roles.pop("count")
+    suspects = [
+        name for name in groups if is_numeric(table, name) and len(table.distinct(name)) > 2
+    ]
+    if suspects and "released" in roles:
+        counts = table.numbers([roles["released"], *layout.years.values()], whole=True)
+        recovered = np.nansum(counts[:, 1:], axis=1)
+        for name in suspects:
+            written = table.convert(name, lambda cell: key(cell) or "0")
+            for sums in (recovered, counts[:, 0] - recovered):
+                if all(text == f"{value:.0f}" for text, value in zip(written, sums, strict=True)):
+                    groups = [other for other in groups if other != name]
+    return replace(layout, roles=roles, groups=groups)
+
+
+def _rows(table: Table, layout: Layout) -> _Rows:
+    roles = layout.roles
+    counted = [roles[role] for role in ("released", "total", "never", "count") if role in roles]
+    counted += layout.years.values()
+    values = table.numbers(counted, whole=True)
+    within = [roles[role] for role in ("mode", "recovery_year") if role in roles]
+    labelled = layout.labels + within
+    is_sum = totals.find_total_rows(table, roles["year"], labelled[1:])
+    if is_sum.all():
+        raise DataError(f"{table.source} has only totals. Add a row for each cohort.")
+
+    body = _filled_down(table.take(np.flatnonzero(~is_sum)), layout)
+    labels = read_labels(body, layout)
+    labels.insert(0, "year", body.convert(roles["year"], vocabulary.year, int))
+    # Rows for "HY" and "local" are two releases, though they end in one cohort of young.
+    written = labels.assign(age=body.convert(roles["age"], key)) if "age" in roles else labels
+    cohort, first = number_rows(written)
+
+    if is_sum.any():
+        # A release that is repeated on each row of its cohort may have been added once.
+        once = np.zeros_like(values)
+        data = np.flatnonzero(~is_sum)
+        once[data[first]] = pd.DataFrame(values[data]).groupby(cohort).max()
+        once[:, [name not in (roles.get("released"), roles.get("never")) for name in counted]] = -1
+        totals.check_total_rows(table, is_sum, labelled, counted, [values, once])
+    named = np.full(len(body), "recovered", dtype=object)
+    mode, modes = pd.factorize(
+        body.convert(roles["mode"], vocabulary.mode) if "mode" in roles else named
+    )
+    numbers = dict(zip(counted, values[~is_sum].T, strict=True))
+    return _Rows(body, layout, numbers, labels, cohort, first, mode, list(modes))
+
+
+def _filled_down(table: Table, layout: Layout) -> Table:
+    """Repeat labels that are written once for each block of rows, as merged cells are.
+
+    That is taken to be so only where every label in the column has a blank below it.
+    """
+    columns = dict(table.columns)
+    for name in layout.labels:
+        given = table.convert(name, lambda cell: cell != "", bool)
+        in_blocks = given[0] and not (given & np.append(given[1:], True)).any()
+        # A lone "post" above blanks may as well mean that the blanks are the default.
+        if in_blocks and len(table.distinct(name)) > 2:
+            above = np.maximum.accumulate(np.where(given, np.arange(len(table)), 0))
+            columns[name] = Column(columns[name].codes[above], columns[name].values)
+    return replace(table, columns=columns)
+
+
+def _wide(rows: _Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The recovery year and the count of each cell, shape (row, column)."""
+    _refuse_repeats(rows, np.zeros(len(rows.table)))
+    values = np.column_stack([rows.numbers[name] for name in rows.layout.years.values()])
+    return np.broadcast_to(list(rows.layout.years), values.shape), values
+
+
+def _long(rows: _Rows) -> tuple[np.ndarray, np.ndarray]:
+    """As `_wide`, with one column."""
+
+    def read(cell: Cell) -> int:
+        never = is_missing(cell) or vocabulary.role(cell) == "never"
+        return _NEVER if never else vocabulary.year(cell)
+
+    roles = rows.layout.roles
+    found_in = rows.table.convert(roles["recovery_year"], read, int)
+    _refuse_repeats(rows, found_in)
+    return found_in[:, None], rows.numbers[roles["count"]][:, None]
+
+
+def _refuse_repeats(rows: _Rows, found_in: np.ndarray) -> None:
+    number, first = number_rows(pd.DataFrame({"c": rows.cohort, "m": rows.mode, "y": found_in}))
+    table = rows.table
+    for row in np.flatnonzero(first[number] != np.arange(len(table)))[:1]:
+        cohort = ", ".join(f"{name} {table.cell(row, name)}" for name in rows.layout.labels)
+        raise DataError(
+            f"{table.place(row)} repeats {table.unit} {table.lines[first[number[row]]]}: two rows "
+            f"for the same cohort ({cohort}). Add them together, or add a column that tells them "
+            "apart."
+        )
+
+
+def _released(rows: _Rows, recovered: np.ndarray) -> np.ndarray:
+    """For each row, its cohort's release, which may be written once or on each of its rows."""
+    roles = rows.layout.roles
+    name = roles.get("released") or roles["never"]
+    stated = rows.numbers[name]
+    shared = pd.Series(stated).groupby(rows.cohort).transform("first").to_numpy()
+    rows.table.refuse(np.isnan(shared), name, "is no number. Give the count, or 0 for none.")
+    for row in np.flatnonzero(~np.isnan(stated) & (stated != shared))[:1]:
+        raise rows.table.error(
+            row,
+            name,
+            f"differs from the {shared[row]:.0f} above it for the same cohort. Its rows share one "
+            "release: give the same number on each, or give it once.",
+        )
+    return shared if "released" in roles else shared + recovered
+
+
+def _first_season(labels: pd.DataFrame) -> np.ndarray:
+    return (labels["year"] + (labels["season"] == "post" if "season" in labels else 0)).to_numpy()
+
+
+def _refuse_gaps(
+    rows: _Rows, years: np.ndarray, released: np.ndarray, found_in: np.ndarray, values: np.ndarray
+) -> None:
+    """Refuse a blank, or an absent row, where birds could have been recovered."""
+    table, layout = rows.table, rows.layout
+    start = np.where(released > 0, _first_season(rows.labels), np.inf)
+    at_large = (found_in >= start[:, None]) & (found_in != _NEVER)
+    names = list(layout.years.values()) or [layout.roles["count"]]
+    for row, column in np.argwhere(at_large & np.isnan(values))[:1]:
+        problem = f"stands where this cohort could have been recovered. {_ZERO_REMEDY}"
+        raise table.error(row, names[column], problem)
+
+    absent = np.repeat((years >= start[rows.first, None])[:, :, None], len(rows.modes), axis=2)
+    row, column = np.nonzero(at_large)
+    absent[rows.cohort[row], np.searchsorted(years, found_in[row, column]), rows.mode[row]] = False
+    for cohort, year, mode in np.argwhere(absent)[:1]:
+        way = f" ({rows.modes[mode]})" if len(rows.modes) > 1 else ""
+        message = (
+            f"{table.place(rows.first[cohort])}: this cohort has no row for its recoveries in "
+            f"{years[year]}{way}."
+        )
+        if layout.years or (values[at_large] == 0).any():
+            raise DataError(f"{message} {_ZERO_REMEDY}")
+        warnings.warn(
+            f"{message} As the table lists no zeros, its {absent.sum():,} absent rows were taken "
+            "as 0. Pass blank_is_zero=True to confirm.",
+            JaxbandWarning,
+            stacklevel=4,
+        )

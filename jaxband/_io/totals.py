@@ -1,0 +1,90 @@
+"""Totals that a spreadsheet carries: checked against the counts, then set aside."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxband._io.cells import Cell, is_missing, is_total, key
+from jaxband._io.table import Table
+
+_EVERYTHING = {"total", "totals", "subtotal", "sum"}
+
+
+def find_total_rows(table: Table, year: str, labels: Sequence[str]) -> np.ndarray:
+    """Which rows are sums: those marked as such, and a last row with no label at all."""
+    marked = table.convert(year, lambda c: is_total(c) or key(c) in ("all", "allyears"), bool)
+    no_year = table.convert(year, is_missing, bool)
+    unlabelled = no_year.copy()
+    for name in labels:
+        unlabelled &= table.convert(name, is_missing, bool)
+        # Beside a year, a label such as "total closure" is a group like any other.
+        here = table.convert(name, lambda cell: key(cell) in _EVERYTHING, bool)
+        here |= no_year & table.convert(name, is_total, bool)
+        if not here.all():
+            marked |= here
+    if len(table) > 2:
+        marked[-1] |= unlabelled[-1]
+    return marked
+
+
+def check_total_rows(
+    table: Table,
+    is_sum: np.ndarray,
+    labels: Sequence[str],
+    names: Sequence[str],
+    readings: Sequence[np.ndarray],
+) -> None:
+    """Refuse a total that is not the sum of its block, of the rows like it, or of all rows.
+
+    Args:
+        names: The columns to check.
+        readings: Their values, shape (row, name), in each way that they might have been added.
+            The first is as written.
+    """
+    texts = {name: table.convert(name, key) for name in labels}
+    rows = np.arange(len(table))
+    previous = -1
+    for row in np.flatnonzero(is_sum):
+        alike = ~is_sum
+        for name, text in texts.items():
+            if not _stands_for_all(table.cell(row, name)):
+                alike = alike & (text == text[row])
+        scopes = [alike, ~is_sum & (rows > previous) & (rows < row)]
+        # "Total adults", or "Adult total", in any column.
+        said = {word.removesuffix("s") for text in texts.values() for word in _named(text[row])}
+        scopes += [~is_sum & np.isin(text, list(said)) for text in texts.values()]
+        stated = readings[0][row]
+        sums = [np.array([np.nansum(v[scope], axis=0) for v in readings]) for scope in scopes]
+        wrong = [~np.isnan(stated) & (added != stated).all(axis=0) for added in sums]
+        nearest = int(np.argmin([columns.sum() for columns in wrong]))
+        for column in np.flatnonzero(wrong[nearest])[:1]:
+            raise table.error(
+                row,
+                names[column],
+                f"stands in a row of totals, but the rows add up to {sums[nearest][0, column]:.0f}."
+                " Correct the counts or the total; if the row is a cohort, give its year.",
+            )
+        previous = row
+
+
+def check_column(table: Table, name: str, stated: np.ndarray, *expected: np.ndarray) -> None:
+    """Refuse a column that, where filled in, is none of the `expected` ones."""
+    wrong = [~np.isnan(stated) & (stated != values) for values in expected]
+    nearest = int(np.argmin([rows.sum() for rows in wrong]))
+    for row in np.flatnonzero(wrong[nearest])[:1]:
+        raise table.error(
+            row,
+            name,
+            f"does not agree with the counts, which give {expected[nearest][row]:.0f}. Correct "
+            "the row, or remove the column.",
+        )
+
+
+def _stands_for_all(cell: Cell) -> bool:
+    return is_missing(cell) or is_total(cell) or key(cell) in ("all", "allyears", "both")
+
+
+def _named(text: str) -> list[str]:
+    return [text.replace(word, "") for word in _EVERYTHING if word in text]
