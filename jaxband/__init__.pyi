@@ -1,3 +1,4 @@
+from . import cwt as cwt
 from ._data import Recoveries as Recoveries
 from ._errors import DataError as DataError
 from ._errors import JaxbandError as JaxbandError

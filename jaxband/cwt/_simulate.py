@@ -1,0 +1,172 @@
+"""Play a whole programme many times, to see the risk and precision that it really has."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from .._core.runtime import float64
+from .._errors import DataError
+from ._columns import COUNT, Limits, number, refuse
+from ._formulas import Array
+from ._harvest import show
+from ._plan import Plan
+from ._risk import Watched, watched_cells
+from ._tables import need
+
+_CELLS_AT_ONCE = 2**18
+_REPLICATES = Limits("a whole number above 1", zero=False, whole=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """What happened in the simulated programmes.
+
+    Attributes:
+        by_cohort: mean true ``harvest``; ``bias`` (a fraction of it), ``variance`` and ``cv`` of
+            the estimate about each replicate's true harvest; ``risk`` of missing some harvest,
+            with its Monte Carlo ``risk_se``; and ``no_tag_risk``, the share of field samples
+            with no tag, which give no estimate and are not in the bias or variance.
+        total: the same for the sum of the cohorts. Its risk is that of missing any.
+        replicates: ``replicate``, ``cohort``, true ``harvest``, ``estimate`` and ``missed``.
+    """
+
+    by_cohort: pd.DataFrame
+    total: pd.Series
+    replicates: pd.DataFrame
+
+    def __repr__(self) -> str:
+        total = self.total.to_frame().T.assign(cohort="Total")
+        return show(pd.concat([self.by_cohort, total]))
+
+
+class _Programme(NamedTuple):
+    fish: Array  # (tagged or not, cohort)
+    taken: Array  # (stratum, cohort): the chance of capture, for a fish not yet caught
+    found: Array  # (stratum, cohort): the chance that a tag in the catch is decoded
+    watched: Array  # (stratum, cohort)
+    catch_cv: Array  # (stratum,)
+    inverse_rate_cv: Array  # (cohort,)
+    field_sample: Array  # (cohort,), 0 for none
+
+
+def _error(key: Array, cv: Array) -> Array:
+    """A lognormal factor with mean 1 and this CV."""
+    variance = jnp.log1p(cv**2)
+    return jnp.exp(jnp.sqrt(variance) * jax.random.normal(key, cv.shape) - variance / 2)
+
+
+def _replicate(programme: _Programme, key: Array) -> tuple[Array, Array, Array]:
+    """One programme: each cohort's true harvest, its estimate, and whether any was missed."""
+    fishing, catch, fraction, field = jax.random.split(key, 4)
+
+    def stratum(alive: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        key, taken, found = inputs
+        first, second = jax.random.split(key)
+        caught = jax.random.binomial(first, alive, taken)
+        decoded = jax.random.binomial(second, caught[0], found)
+        return alive - caught, (caught.sum(axis=0), decoded)
+
+    keys = jax.random.split(fishing, len(programme.taken))
+    inputs = (keys, programme.taken, programme.found)
+    _, (harvest, decoded) = jax.lax.scan(stratum, programme.fish, inputs)
+
+    rate = programme.fish[0] / programme.fish.sum(axis=0)
+    tags = jax.random.binomial(field, programme.field_sample, rate)
+    inverse = jnp.where(
+        programme.field_sample > 0,
+        programme.field_sample / jnp.where(tags > 0, tags, jnp.nan),
+        _error(fraction, programme.inverse_rate_cv) / jnp.where(rate > 0, rate, 1.0),
+    )
+    expanded = decoded / jnp.where(decoded > 0, programme.found, 1.0)
+    estimate = inverse * (_error(catch, programme.catch_cv) @ expanded)
+    missed = programme.watched & (harvest > 0) & (decoded == 0)
+    return harvest.sum(axis=0), estimate, missed.any(axis=0)
+
+
+_replicates = jax.jit(jax.vmap(_replicate, in_axes=(None, 0)))
+
+
+def _programme(plan: Plan, strata: Watched) -> _Programme:
+    cohorts = plan._cohorts
+    released = np.maximum(np.round(need(cohorts, "released")), 1.0)
+    tagged = np.round(released * need(cohorts, "tagging_rate"))
+    sampling = np.nan_to_num(need(plan._strata, "sampling_rate", plan._harvest.any(axis=1)))
+    share = plan._harvest / released
+    left = 1 - (np.cumsum(share, axis=0) - share)
+    return _Programme(
+        np.stack([tagged, released - tagged]),
+        np.clip(share / np.maximum(left, 1e-300), 0.0, 1.0),
+        plan._decoding * sampling[:, None],
+        watched_cells(plan, strata),
+        plan._strata["catch_cv"].to_numpy(),
+        cohorts["inverse_rate_cv"].to_numpy(),
+        cohorts["field_sample"].fillna(0.0).to_numpy(),
+    )
+
+
+def _summary(harvest: np.ndarray, estimate: np.ndarray, missed: np.ndarray) -> pd.DataFrame:
+    error = pd.DataFrame(estimate - harvest)
+    mean, risk = harvest.mean(axis=0), missed.mean(axis=0)
+    scale = np.where(mean > 0, mean, 1.0)
+    return pd.DataFrame(
+        {
+            "harvest": mean,
+            "bias": error.mean() / scale,
+            "variance": error.var(),
+            "cv": error.std() / scale,
+            "risk": risk,
+            "risk_se": np.sqrt(risk * (1 - risk) / len(missed)),
+            "no_tag_risk": error.isna().mean(),
+        }
+    )
+
+
+@float64
+def simulate(
+    plan: Plan, *, replicates: int = 10_000, seed: int = 0, strata: Watched = None
+) -> Simulation:
+    """Simulate a plan fish by fish, and estimate its harvest as an analyst would.
+
+    Tagged and untagged fish are each caught in one stratum or none. A caught tag is decoded with
+    the chance sampling rate x decoding rate. Estimated catches, and inverse tagged fractions with
+    a stated CV, have lognormal errors; a ``field_sample`` is binomial. Harvest is missed when a
+    chosen stratum took some of the cohort and yielded none of its tags.
+
+    Args:
+        strata: the strata that count towards risk, as in `risk`.
+
+    Example:
+        >>> table = simulate(Plan(*ketchikan()), replicates=1000, seed=1).by_cohort
+    """
+    count = int(number(replicates, "replicates", _REPLICATES))
+    if count < 2:
+        raise DataError(f"replicates is {replicates}. Give {_REPLICATES.remedy}.")
+    programme = _programme(plan, strata)
+    # Batches of one size bound the memory and share one compiled program.
+    batch = int(np.clip(_CELLS_AT_ONCE // plan._harvest.size, 1, 500))
+    root = jax.random.key(int(number(seed, "seed", COUNT)))
+    run = functools.partial(_replicates, jax.device_put(programme))
+    batches = [
+        jax.device_get(run(jax.random.split(jax.random.fold_in(root, start), batch)))
+        for start in range(0, count, batch)
+    ]
+    harvest, estimate, missed = (
+        np.concatenate(part)[:count] for part in zip(*batches, strict=True)
+    )
+
+    by_cohort = plan._cohorts[["cohort"]].join(_summary(harvest, estimate, missed))
+    refuse(
+        by_cohort,
+        by_cohort["variance"].isna(),
+        "next to no simulated field sample held a tag. Raise field_sample or tagging_rate.",
+    )
+    sums = (harvest.sum(axis=1), estimate.sum(axis=1), missed.any(axis=1))
+    total = _summary(*(np.reshape(values, (-1, 1)) for values in sums)).iloc[0].rename("total")
+    rows = pd.DataFrame({"replicate": range(1, count + 1)}).merge(by_cohort["cohort"], how="cross")
+    rows = rows.assign(harvest=harvest.ravel(), estimate=estimate.ravel(), missed=missed.ravel())
+    return Simulation(by_cohort, total, rows)
