@@ -78,7 +78,7 @@ class Recoveries:
         n_cohorts, n_years, n_modes = self.counts.shape
         cohort = np.repeat(np.arange(n_cohorts), n_modes)
         labels = self.cohorts.iloc[cohort].reset_index(drop=True)
-        if n_modes > 1:
+        if self.modes != ("recovered",):
             labels["mode"] = np.tile(self.modes, n_cohorts)
         labels["released"] = self.released[cohort]
         cells = pd.DataFrame(
@@ -89,12 +89,20 @@ class Recoveries:
         return pd.concat([labels, cells.where(self._at_large[cohort])], axis=1)
 
     def __repr__(self) -> str:
-        head = (
+        return f"{self._headline()}\n{self._shown().to_string(index=False, max_rows=60)}"
+
+    def _repr_html_(self) -> str:
+        table = self._shown().to_html(index=False, max_rows=60, escape=True, border=0)
+        return f"<p>{self._headline()}</p>\n{table}"
+
+    def _headline(self) -> str:
+        return (
             f"{self.released.sum():,.0f} released in {len(self.cohorts):,} cohorts, "
             f"{self.counts.sum():,.0f} recovered in {self.years[0]}-{self.years[-1]}"
         )
-        table = self.to_frame().astype(object).fillna("")
-        return f"{head}\n{table.to_string(index=False, max_rows=60)}"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.to_frame().astype(object).fillna("")
 
     @cached_property
     def _seasons(self) -> np.ndarray:

@@ -74,7 +74,7 @@ def tally(
     cohorts = labels.iloc[first].reset_index(drop=True)
     if sort:
         group, _ = number_rows(cohorts.drop(columns=["year", *bird_covariates]))
-        order = np.lexsort([*(cohorts[name] for name in bird_covariates), cohorts["year"], group])
+        order = np.lexsort([*cohorts[[*bird_covariates, "year"]].to_numpy().T, group])
         cohorts, cohort = cohorts.iloc[order], np.argsort(order)[cohort]
     row, year, mode, bands = recovered
     counts = np.zeros((len(first), len(years), len(modes)))

@@ -42,13 +42,11 @@ def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
     if not any(filled):
         return Header([], len(rows), 0, 0)
     usual = statistics.median_low(count for count in filled if count)
-    at = max(
-        range(len(texts)),
-        key=lambda i: (
-            (len(set(filter(known, texts[i]))), filled[i] > min(1, usual - 1))
-            + (filled[i] >= usual,)
-        ),
-    )
+    merits = [
+        (len(set(filter(known, row))), count >= min(2, usual), count >= usual)
+        for row, count in zip(texts, filled, strict=True)
+    ]
+    at = merits.index(max(merits))
     names = texts[at]
     if at + 1 < len(texts) and _is_second_tier(names, texts[at + 1], known):
         at += 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxband._errors import DataError
@@ -29,3 +29,10 @@ def year(value: Any, option: str) -> int | None:
     if value is not None and not (isinstance(value, numbers.Integral) and 0 <= int(value) <= 9999):
         raise DataError(f"{option} is {value!r}. Give a whole year, such as 1963.")
     return None if value is None else int(value)
+
+
+def mapping(value: Any, option: str) -> dict[str, Any]:
+    """A dictionary with text for keys, which is empty if none is given."""
+    if value is not None and not isinstance(value, Mapping):
+        raise DataError(f"{option} is {value!r}. Give a dictionary.")
+    return {str(name): item for name, item in (value or {}).items()}

@@ -38,14 +38,14 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     write_bytes(path, text.encode("utf-8", errors="backslashreplace"))
 
 
-def csv_text(frame: pd.DataFrame) -> str:
+def csv_text(frame: pd.DataFrame, *, delimiter: str = ",") -> str:
     """A table as CSV, with an apostrophe before text that a spreadsheet would take as a formula."""
     safe = frame.rename(columns=_escape)
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             cells = [_escape(cell) for cell in frame.iloc[:, position]]
             safe.isetitem(position, pd.array(cells, dtype=object))
-    return safe.to_csv(index=False, lineterminator="\n")
+    return safe.to_csv(index=False, sep=delimiter, lineterminator="\n")
 
 
 def unescape(text: str) -> str:

@@ -66,9 +66,9 @@ def _from_frame(frame: pd.DataFrame, wanted: Known | None) -> Table:
     columns = []
     for position in _positions(names, wanted, "the DataFrame"):
         column = Column.of(frame.iloc[:, position].to_numpy(dtype=object))
-        columns.append((position, names[position], column))
-    table = _named(Table("the DataFrame", "row", lines, {}), columns)
-    return table.take(~np.all([_is_blank(column) for _, _, column in columns], axis=0))
+        columns.append((position, column))
+    table = _named(Table("the DataFrame", "row", lines, {}), names, columns)
+    return table.take(~np.all([_is_blank(column) for _, column in columns], axis=0))
 
 
 def _from_workbook(
@@ -157,8 +157,8 @@ def _from_rows(blank: Table, rows: Iterable[Row], header: Header, wanted: Known 
         block = np.array(chunk, dtype=object).reshape(len(chunk), -1)
         for builder, column in zip(builders, block.T, strict=True):
             builder.add(column)
-    columns = [(p, header.names[p], b.column()) for p, b in zip(positions, builders, strict=True)]
-    return _named(replace(blank, lines=np.concatenate(numbers)), columns)
+    columns = [(p, b.column()) for p, b in zip(positions, builders, strict=True)]
+    return _named(replace(blank, lines=np.concatenate(numbers)), header.names, columns)
 
 
 def _body(rows: Iterable[Row], names: list[str], table: Table) -> Iterator[Row]:
@@ -203,10 +203,11 @@ def _positions(names: Sequence[str], wanted: Known | None, source: str) -> list[
     return chosen or list(range(len(names)))
 
 
-def _named(table: Table, columns: list[tuple[int, str, Column]]) -> Table:
+def _named(table: Table, names: list[str], columns: list[tuple[int, Column]]) -> Table:
     """The table with its columns, less empty margins and the row numbers of R and pandas."""
     named: dict[str, Column] = {}
-    for position, name, column in columns:
+    for position, column in columns:
+        name = names[position]
         if not name or _UNNAMED.fullmatch(name):
             blank = _is_blank(column)
             if blank.all() or (position == 0 and _are_row_numbers(column)):
@@ -219,7 +220,7 @@ def _named(table: Table, columns: list[tuple[int, str, Column]]) -> Table:
         if name in named:
             raise DataError(f"{table.source} has two columns {name!r}. Rename or remove one.")
         named[name] = column
-    return replace(table, columns=named)
+    return replace(table, columns=named, header=tuple(filter(None, names)))
 
 
 def _is_blank(column: Column) -> np.ndarray:

@@ -61,6 +61,7 @@ class Table:
         source: The file, as a message names it.
         unit: What its rows are called: ``line`` or ``row``.
         lines: The number, or the DataFrame index, of each row.
+        header: The names of all the columns, including any that were not kept.
         delimiter: What separated the cells, which hints at the decimal mark.
         decimal: The decimal mark, if the user gave it.
     """
@@ -71,6 +72,7 @@ class Table:
     columns: Mapping[str, Column]
     delimiter: str = ","
     decimal: str | None = None
+    header: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -46,7 +46,7 @@ def check_total_rows(
     texts = {name: table.convert(name, key) for name in labels}
     rows = np.arange(len(table))
     previous = -1
-    for row in np.flatnonzero(is_sum):
+    for row in np.flatnonzero(is_sum).tolist():
         alike = ~is_sum
         for name, text in texts.items():
             if not _stands_for_all(table.cell(row, name)):

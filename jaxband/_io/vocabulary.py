@@ -12,12 +12,13 @@ _MARKING = "(band(ed|ing)?|ring(ed|ing)?|tag(ged|ging)?|mark(ed|ing)?|released?|
 _FINDING = "(recover(y|ed)|recov|rec|return(ed)?|encounter(ed)?|found|death|shot|harvest|r)"
 _NUMBER = "(n|no|nr|num|number|count|total)?(of)?(birds|fish|animals|bands|tags|rings)?"
 _FOUND = "(recovered|recoveries|returned|returns|reported|found|seen(again)?|recaptured)"
+_MARKED = "(release[ds]|banded|bandings|ringed|tagged|marked)"
 _YEAR = "(years?|yr)"
 
 #: The meaning of a header, by its letters and digits alone. The first match counts.
 _ROLES = {
     "year": rf"{_YEAR}((of)?{_MARKING})?i?|{_MARKING}{_YEAR}i?",
-    "released": rf"{_NUMBER}(release[ds]|banded|bandings|ringed|tagged|marked)(birds|fish|ni?)?|ni?",
+    "released": rf"{_NUMBER}{_MARKED}(birds|fish|ni?|number|count|total)?|ni?",
     "age": rf"age(class|group)?((at|when)?{_MARKING})?|{_MARKING}age",
     "season": rf"({_MARKING})?season((of)?{_MARKING})?",
     "mode": rf"({_FINDING})?mode|modeofrecovery",

@@ -1,0 +1,1 @@
+"""From records of single birds, or banding summaries, to a recovery table."""

@@ -1,0 +1,89 @@
+"""Which column of a file of records holds which field."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxband._errors import DataError, choices
+from jaxband._io import options, vocabulary
+from jaxband._io.cells import key
+from jaxband._io.headers import Known
+from jaxband._io.records import bbl
+from jaxband._io.table import Table
+
+#: For each field, its header, the headers it has in different files, or None to ignore it.
+Columns = Mapping[str, str | Sequence[str] | None]
+
+PREFIX = "recovery_"
+FIELDS = (*bbl.HEADERS, "date", "season", "recovery_date")
+
+_OTHER_NAMES = {
+    "band": ("ring", "band number", "band no", "ring number", "ring no"),
+    "month": ("banding month", "ringing month", "release month"),
+    "date": ("banding date", "ringing date", "release date", "date banded", "date ringed"),
+    "recovery_month": ("encounter month",),
+    "recovery_date": ("encounter date", "finding date", "date recovered", "date found"),
+    "how": ("how obtained",),
+    "condition": ("fate",),
+}
+_FIELD_OF_NAME = {key(field): field for field in FIELDS} | {
+    key(name): field for field, names in _OTHER_NAMES.items() for name in names
+}
+_FIELD_OF_EXPORT = {key(name): field for field, names in bbl.HEADERS.items() for name in names}
+_FIELD_OF_ROLE = {role: role for role in ("year", "age", "season", "recovery_year")} | {
+    "released": "count",
+    "frequency": "count",
+}
+
+
+def is_of_encounter(name: str) -> bool:
+    """Whether a field describes the finding of a bird, not its banding."""
+    return name.startswith(PREFIX) or name in ("how", "who", "why", "condition")
+
+
+def wanted_headers(columns: Columns, names: Iterable[str]) -> Known:
+    """A test for the headers worth keeping in memory, given the `names` that the options use."""
+    keys = {key(header) for headers in columns.values() for header in options.listed(headers)}
+    keys |= {key(form) for name in names for form in (name, name.removeprefix(PREFIX))}
+    return lambda header: key(header) in keys or any(_guess(header, export) for export in (0, 1))
+
+
+def find_fields(table: Table, columns: Columns) -> dict[str, str]:
+    """The header of each field that the table has: as the user says, or else by its name."""
+    fields = {}
+    for field, headers in columns.items():
+        found = [header for name in options.listed(headers) if (header := table.find(str(name)))]
+        if found:
+            fields[field] = found[0]
+    spoken_for = set(fields.values())
+    export = bbl.is_export(table.columns)
+    for header in table.columns:
+        guess = _guess(header, export)
+        if guess is None or guess in columns or header in spoken_for:
+            continue
+        if guess in fields:
+            raise DataError(
+                f"{table.source}: both {fields[guess]!r} and {header!r} could be the {guess}. "
+                f"Choose one, as in columns={{{guess!r}: {header!r}}}."
+            )
+        fields[guess] = header
+    return fields
+
+
+def check_columns(columns: Columns, tables: Sequence[Table], used: Iterable[str]) -> None:
+    """Refuse a mapping that would have no effect, since it is most likely a slip."""
+    known = [*FIELDS, *used]
+    for field, headers in columns.items():
+        if field not in known:
+            raise DataError(f"columns= names the unknown field {field!r}. {choices(field, known)}")
+        for name in options.listed(headers):
+            if not any(table.find(str(name)) for table in tables):
+                every = dict.fromkeys(header for table in tables for header in table.header)
+                sources = " or ".join(table.source for table in tables)
+                raise DataError(f"There is no column {name!r} in {sources}. {choices(name, every)}")
+
+
+def _guess(header: str, export: int) -> str | None:
+    if export:
+        return _FIELD_OF_EXPORT.get(key(header))
+    return _FIELD_OF_NAME.get(key(header)) or _FIELD_OF_ROLE.get(vocabulary.role(header) or "")

@@ -1,0 +1,79 @@
+"""From calendar dates to the years and seasons of a recovery table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxband._data import SEASONS
+from jaxband._errors import DataError, choices
+from jaxband._io import options
+from jaxband._io.records.bbl import INEXACT_MONTHS
+
+WINDOWS = {"pre": (7, 8, 9)}
+HUNTING = (9, 10, 11, 12, 1, 2, 3, 92, 93, 94)
+
+_CALENDAR_MONTH = np.arange(100)
+_CALENDAR_MONTH[list(INEXACT_MONTHS)] = list(INEXACT_MONTHS.values())
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The months, and codes for inexact months, of each banding window and of hunting."""
+
+    windows: dict[str, list[int]]
+    hunting: list[int]
+
+    @classmethod
+    def of(cls, windows: Mapping[str, Iterable[int]], hunting: Iterable[int]) -> Calendar:
+        """The calendar of these options, once they are checked."""
+        if not isinstance(windows, Mapping) or not windows:
+            raise DataError(f"windows is {windows!r}. Give months by season, as in {WINDOWS}.")
+        for season in set(windows) - set(SEASONS):
+            raise DataError(
+                f"windows has the unknown season {season!r}. {choices(season, SEASONS)}"
+            )
+        months = {name: _months(given, f"windows[{name!r}]") for name, given in windows.items()}
+        every = [month for window in months.values() for month in window]
+        for month in (month for month in every if every.count(month) > 1):
+            raise DataError(f"Month {month} is in two banding windows. Keep it in one.")
+        return cls(months, _months(hunting, "hunting"))
+
+    @property
+    def new_year(self) -> int:
+        """The month in which a year of the table starts: that of pre-season banding, if any."""
+        if "pre" in self.windows:
+            return _first(self.windows["pre"])
+        banding = {month for window in self.windows.values() for month in window}
+        if not set(range(1, 13)) <= set(self.hunting):
+            return _first(self.hunting)
+        return _first([month for month in range(1, 13) if month not in banding] or [1])
+
+    def table_year(self, year: np.ndarray, month: np.ndarray) -> np.ndarray:
+        """The year of the table in which each date falls."""
+        return year - (_CALENDAR_MONTH[month] < self.new_year)
+
+    def window(self, month: np.ndarray) -> np.ndarray:
+        """The season of each month of banding, or "" outside every window."""
+        seasons = np.full(len(_CALENDAR_MONTH), "", dtype=object)
+        for season, months in self.windows.items():
+            seasons[months] = season
+        return seasons[month]
+
+
+def _months(given: Iterable[int], option: str) -> list[int]:
+    months = options.listed(given)
+    if not months or any(month not in (*range(1, 13), *INEXACT_MONTHS) for month in months):
+        raise DataError(
+            f"{option} is {months}. List every month, as numbers from 1 to 12 or the inexact "
+            f"codes {', '.join(map(str, INEXACT_MONTHS))}."
+        )
+    return list(dict.fromkeys(map(int, months)))
+
+
+def _first(listed: list[int]) -> int:
+    """The month that opens a run of months, which may cross New Year."""
+    months = [month for month in listed if month <= 12] or _CALENDAR_MONTH[listed].tolist()
+    return next((month for month in months if (month - 2) % 12 + 1 not in months), months[0])

@@ -1,0 +1,114 @@
+"""From ledgers of bandings and encounters to the recovery table."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._errors import DataError
+from jaxband._io import limits
+from jaxband._io.cohorts import number_rows, tally
+from jaxband._io.records import selection, shapes
+from jaxband._io.records.ledger import Conditions, Ledger
+from jaxband._io.records.selection import Rules
+
+_IN_YEAR = {"spring": 0, "pre": 1, "post": 2}
+
+
+def tabulate(banded: Ledger, found: Ledger, rules: Rules) -> Recoveries:
+    """The table of the records that pass the rules. The ledgers count the others."""
+    keep = rules.keep
+    late = {name for name in rules.names if shapes.describes_encounter(name, banded, found)}
+    for name in late.intersection(rules.labels):
+        raise DataError(
+            f"{name!r} is known only of the birds found, so it cannot divide the cohorts. Use it "
+            "in keep= or solicited=."
+        )
+    at_banding = {name: value for name, value in keep.items() if name not in late}
+    fates = {found.fields.get("how"), found.fields.get("condition")}
+    filtered = any(found.require(name) in fates for name in late.intersection(keep))
+    selection.leave_out_live(found, rules.live, filtered=filtered)
+    cohorts = _assign_cohorts(banded, found, at_banding, rules)
+    selection.keep_only(found, {name: keep[name] for name in keep if name in late}, rules)
+    selection.place_recoveries(found, rules)
+    _leave_out_second_deaths(found)
+    return _table(cohorts, banded, found, _modes(banded, found, rules.solicited, late), rules)
+
+
+def _assign_cohorts(banded: Ledger, found: Ledger, keep: Conditions, rules: Rules) -> pd.DataFrame:
+    """The cohorts, in order. Each record still in use gets the value ``cohort``."""
+    n_rows = int(banded.values["row"].max(initial=0)) + 1
+    by_age = "age" in banded.fields
+    for ledger in (banded,) if "banding" in found.values else (banded, found):
+        selection.keep_only(ledger, keep, rules)
+        selection.label_bandings(ledger, rules, by_age=by_age)
+    if not banded.values["birds"].any():
+        report = banded.report().to_string(index=False)
+        raise DataError(f"No bandings are left. Check the filters and windows:\n{report}")
+
+    labels = selection.labels(banded)
+    number, first = number_rows(labels)
+    limits.check_shape(len(first), 1, 1, banded.table.source)
+    cohorts = labels.iloc[first].reset_index(drop=True)
+    cohorts = cohorts.sort_values(
+        [*rules.groups, *["age"] * by_age, "year", "season", *rules.bird_covariates],
+        key=lambda column: column.map(_IN_YEAR) if column.name == "season" else column,
+    )
+    banded.values["cohort"] = np.argsort(cohorts.index)[number]
+
+    if "banding" in found.values:
+        found.leave_out(found.values["banding"] < 0, "band not among the bandings")
+        position = np.full(n_rows, -1)
+        position[banded.values["row"]] = np.arange(len(banded))
+        found.values["banding"] = position[found.values["banding"]]
+        found.leave_out(found.values["banding"] < 0, "its banding was left out")
+        for name in ("cohort", "first_season", "banded_at"):
+            found.values[name] = banded.values[name][found.values["banding"]]
+    else:
+        number, _ = number_rows(pd.concat([cohorts, selection.labels(found)]))
+        found.values["cohort"] = number[len(cohorts) :]
+        found.leave_out(found.values["cohort"] >= len(cohorts), "cohort not among the bandings")
+    return cohorts
+
+
+def _leave_out_second_deaths(found: Ledger) -> None:
+    if "band" in found.values:
+        order = np.argsort(found.values["season"], kind="stable")
+        again = np.zeros(len(found), bool)
+        again[order] = pd.Series(found.values["band"][order]).duplicated()
+        found.leave_out(again & (found.values["band"] >= 0), "band already recovered")
+
+
+def _modes(
+    banded: Ledger, found: Ledger, solicited: Conditions, late: set[str]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    meets = np.ones(len(found), bool)
+    for name, wanted in solicited.items():
+        if name not in late and "banding" in found.values:
+            meets &= banded.matches(name, wanted)[found.values["banding"]]
+        else:
+            meets &= found.matches(name, wanted)
+    return (~meets).astype(int), ("solicited", "reported") if solicited else ("recovered",)
+
+
+def _table(
+    cohorts: pd.DataFrame,
+    banded: Ledger,
+    found: Ledger,
+    modes: tuple[np.ndarray, tuple[str, ...]],
+    rules: Rules,
+) -> Recoveries:
+    seasons = np.append(banded.values["first_season"], found.values["season"])
+    first, last = int(seasons.min()), rules.last_year or int(seasons.max())
+    if (cohorts["season"] == "pre").all():
+        cohorts = cohorts.drop(columns="season")
+    return tally(
+        cohorts,
+        np.bincount(banded.values["cohort"], banded.values["birds"]),
+        (found.values["cohort"], found.values["season"] - first, modes[0], found.values["birds"]),
+        years=range(first, last + 1),
+        source=f"{banded.table.source} ({first}-{last})",
+        modes=modes[1],
+        bird_covariates=rules.bird_covariates,
+    )

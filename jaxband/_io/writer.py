@@ -1,0 +1,120 @@
+"""`write`: a recovery table as CSV, TSV, a workbook or a MARK file."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._errors import DataError, choices
+from jaxband._io.cohorts import number_rows
+from jaxband._io.output import csv_text, write_bytes, write_text
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx", ".inp")
+
+
+def write(data: Recoveries, path: str | os.PathLike[str], *, histories: bool = False) -> None:
+    """Write a recovery table in the form that the file's name ends in.
+
+    Covariates of years and intervals are not part of the file. A MARK file starts with a comment
+    that gives the options with which `read` restores its years, groups and bird covariates.
+
+    Args:
+        data: The table.
+        path: A name ending in .csv, .tsv, .xlsx or .inp. If the write fails, a file that is
+            already there stays whole.
+        histories: For .inp, write LDLD histories in place of recovery matrices. A table with
+            bird covariates is always written so.
+    """
+    if not isinstance(data, Recoveries) or not isinstance(path, str | os.PathLike):
+        raise DataError("write takes a table from jaxband.read, then a path. Give them so.")
+    suffix = Path(path).suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise DataError(f"{path} does not end in a known form. {choices(suffix, _SUFFIXES)}")
+    if histories and suffix != ".inp":
+        raise DataError(f"Histories are written to MARK files only. End {path} in .inp.")
+    if suffix == ".inp":
+        write_text(path, "\n".join(_mark_lines(data, histories)) + "\n")
+    elif suffix == ".xlsx":
+        write_bytes(path, _workbook(data.to_frame()))
+    else:
+        text = csv_text(data.to_frame(), delimiter="," if suffix == ".csv" else "\t")
+        # Without the byte-order mark, Excel garbles accented labels.
+        write_text(path, text if text.isascii() else "\ufeff" + text)
+
+
+def _workbook(frame: pd.DataFrame) -> bytes:
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = openpyxl.Workbook()
+    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    for row, values in enumerate([list(frame.columns), *rows], 1):
+        for column, value in enumerate(values, 1):
+            if isinstance(value, str) and ILLEGAL_CHARACTERS_RE.search(value):
+                raise DataError(f"A workbook cannot hold the label {value!r}. Write CSV instead.")
+            cell = book.active.cell(row, column, value)
+            if isinstance(value, str):
+                cell.data_type = "s"  # openpyxl would store "=1+1" as a formula.
+                cell.quotePrefix = not value[:1].isalnum()
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def _mark_lines(data: Recoveries, histories: bool) -> Iterator[str]:
+    obstacles = {
+        "several modes of recovery": len(data.modes) > 1,
+        "banding after the season or in spring": (data._seasons != "pre").any(),
+        "fractional counts": "f" in (data.counts.dtype.kind, data.released.dtype.kind),
+        "gaps between recovery years": (np.diff(data.years) != 1).any(),
+    }
+    for what in (what for what, present in obstacles.items() if present):
+        raise DataError(f"A MARK recovery file cannot hold {what}. Write .csv or .xlsx instead.")
+    factors = data.cohorts.drop(columns=["year", "season", *data.bird_covariates], errors="ignore")
+    group, first = number_rows(factors)
+    settings: dict[str, object] = {
+        "first_year": int(data.years[0]),
+        "groups": factors.iloc[first].to_dict("list"),
+        "bird_covariates": list(data.bird_covariates),
+    }
+    call = ", ".join(f"{name}={value!a}" for name, value in settings.items() if value)
+    # No label may close the comment or end a record.
+    call = call.replace("*", r"\x2a").replace(";", r"\x3b")
+    yield f"/* occasions: {len(data.years)}, groups: {len(first)}. For jaxband.read: {call} */"
+    lines = _history_lines if histories or data.bird_covariates else _matrix_lines
+    yield from lines(data, group, len(first))
+
+
+def _matrix_lines(data: Recoveries, group: np.ndarray, n_groups: int) -> Iterator[str]:
+    n_years = len(data.years)
+    released = np.zeros((n_groups, n_years), dtype=np.int64)
+    counts = np.zeros((n_groups, n_years, n_years), dtype=np.int64)
+    np.add.at(released, (group, data._first_season), data.released)
+    np.add.at(counts, (group, data._first_season), data.counts[:, :, 0])
+    width = len(str(released.max())) + 1
+    for number in range(n_groups):
+        yield f"recovery matrix group={number + 1};"
+        rows = [*(row[year:] for year, row in enumerate(counts[number])), released[number]]
+        for row in rows:
+            yield "".join(f"{count:{width}d}" for count in row).rjust(width * n_years) + ";"
+
+
+def _history_lines(data: Recoveries, group: np.ndarray, n_groups: int) -> Iterator[str]:
+    n_years = len(data.years)
+    measured = data.cohorts[list(data.bird_covariates)].to_numpy(dtype=float)
+    fates = np.column_stack([data.counts[:, :, 0], data.never_recovered])
+    for cohort, fate in np.argwhere(fates):
+        marks = ["0"] * (2 * n_years)
+        marks[2 * data._first_season[cohort]] = "1"
+        if fate < n_years:
+            marks[2 * fate + 1] = "1"
+        frequencies = ["0"] * n_groups
+        frequencies[group[cohort]] = str(fates[cohort, fate])
+        values = [np.format_float_positional(value, trim="-") for value in measured[cohort]]
+        yield " ".join(["".join(marks), *frequencies, *values]) + ";"
