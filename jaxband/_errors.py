@@ -30,6 +30,19 @@ def choices(given: object, known: Iterable[object]) -> str:
     return f"{guess}Choose from: {', '.join(names)}."
 
 
+def one_of(name: str, value: object, allowed: tuple[str, ...]) -> None:
+    """Refuse an option that is not among the allowed ones."""
+    if value not in allowed:
+        raise ModelError(f"{name} is {value!r}. {choices(value, allowed)}")
+
+
+def whole(name: str, value: object, least: int) -> int:
+    """An option that must be a whole number."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ModelError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return value.__index__()
+
+
 def require(module: str, *, extra: str) -> ModuleType:
     """Import an optional dependency, or say what to install."""
     try:

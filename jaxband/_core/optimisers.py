@@ -5,5 +5,6 @@ import warnings
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
     import jaxopt
+    import jaxopt.base
 
 __all__ = ["jaxopt"]

@@ -1,0 +1,84 @@
+"""Links between a rate and its linear predictor, and the barrier that keeps a rate in range.
+
+A rate is a probability, in (0, 1), or positive, in (0, inf). `unit` maps either kind to a number
+u in (0, 1), and each barrier is log u + log(1 - u), written so that it stays exact near the ends.
+Every function takes NumPy or JAX arrays.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any  # NumPy or JAX
+
+
+def _xp(x: Array) -> Any:
+    return jnp if isinstance(x, jax.Array) else np
+
+
+def _exp(x: Array) -> Array:
+    # Beyond this the rate is at its limit, and the second derivatives would overflow.
+    return _xp(x).exp(_xp(x).clip(x, -200.0, 200.0))
+
+
+def _expit(eta: Array) -> Array:
+    return 1 / (1 + _exp(-eta))
+
+
+def _logistic_barrier(eta: Array) -> Array:
+    return -eta - 2 * _xp(eta).log(1 + _exp(-eta))
+
+
+def _log_complement(x: Array) -> Array:
+    return _xp(x).log(-_xp(x).expm1(x))
+
+
+@dataclass(frozen=True)
+class Link:
+    """One link for one kind of rate."""
+
+    name: str
+    probability: bool
+    forward: Callable[[Array], Array] = field(compare=False, repr=False)
+    inverse: Callable[[Array], Array] = field(compare=False, repr=False)
+    barrier: Callable[[Array], Array] = field(compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return find, (self.name, self.probability)
+
+
+LINKS = (
+    Link("logit", True, lambda p: _xp(p).log(p / (1 - p)), _expit, _logistic_barrier),
+    Link("log", True, lambda p: _xp(p).log(p), _exp, lambda eta: eta + _log_complement(eta)),
+    Link("identity", True, lambda p: p, lambda p: p, lambda p: _xp(p).log(p * (1 - p))),
+    Link(
+        "cloglog",
+        True,
+        lambda p: _xp(p).log(-_xp(p).log1p(-p)),
+        lambda eta: -_xp(eta).expm1(-_exp(eta)),
+        lambda eta: _log_complement(-_exp(eta)) - _exp(eta),
+    ),
+    Link(
+        "sin",
+        True,
+        lambda p: _xp(p).arcsin(2 * p - 1),
+        lambda eta: _xp(eta).sin(eta / 2 + np.pi / 4) ** 2,
+        lambda eta: _xp(eta).log(_xp(eta).cos(eta) ** 2 / 4),
+    ),
+    Link("log", False, lambda x: _xp(x).log(x), lambda eta: 1 / _exp(-eta), _logistic_barrier),
+    Link("identity", False, lambda x: x, lambda x: x, lambda x: _xp(x).log(x / (1 + x) ** 2)),
+)
+
+
+def find(name: str, probability: bool) -> Link:
+    """The link of that name for a probability or for a positive rate."""
+    return {(link.name, link.probability): link for link in LINKS}[name, probability]
+
+
+def unit(rate: Array, probability: Array) -> Array:
+    """A rate on a scale from 0 to 1: itself for a probability, otherwise x / (1 + x)."""
+    return rate / _xp(rate).where(probability, 1.0, 1 + rate)

@@ -1,0 +1,156 @@
+"""A safeguarded Newton solver that follows the barrier down to the maximum.
+
+Each update evaluates the objective once, with its exact Hessian. If the last step did not lower
+it, the step is shortened and the damping raised. Otherwise a new step is made, and once the point
+is close to the minimum for the current barrier, the barrier is lowered.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxband._core import linear
+from jaxband._core.likelihood import Arrays, Rules, Statistics, predictors, trailing
+from jaxband._core.links import Array
+from jaxband._core.objective import expand, project, row_slopes
+from jaxband._core.optimisers import jaxopt
+
+SHRINK = 20.0  # the barrier's fall at each stage
+CENTRED = 2.0  # it falls once a Newton step would gain less than this many barriers
+DONE = 0.01  # and the solver stops once a step would gain less than this many last barriers
+DAMPING = 1e7  # the least damping on the unit scale, in last barriers; it stills flat directions
+LONGEST = 4.0  # the longest step in any predictor
+
+
+class State(NamedTuple):
+    """The solver's state. All but the first two fields have the replicates' trailing axes."""
+
+    iter_num: Array
+    error: Array  #: the number of replicates still running
+    running: Array
+    converged: Array
+    iterations: Array
+    mu: Array
+    damping: Array
+    step: Array  #: the step that led here or, once converged, the one that is left
+    ceiling: Array  #: the value that the objective must not exceed here
+    loglik: Array
+    curvature: Array
+    tangent: Array  #: how the predictors move with log mu
+
+
+@dataclass(eq=False)
+class BarrierNewton(jaxopt.base.IterativeSolver):
+    """Minimise the barrier objective for every replicate on the trailing axes.
+
+    `final` is the last barrier. It also sets the precision: the solver stops when a further step
+    would gain a small fraction of it.
+    """
+
+    rules: Rules
+    maxiter: Any = 200
+    tol: float = 0.0
+    jit: bool = False
+
+    def init_state(
+        self, params: Array, arrays: Arrays, seen: Statistics, first: Array, final: Array
+    ) -> State:
+        each = jnp.zeros_like(params[0])
+        rows = jnp.zeros((len(arrays.matrix), *each.shape))
+        return State(
+            iter_num=jnp.asarray(0),
+            error=jnp.asarray(1),
+            running=each == 0,
+            converged=each != 0,
+            iterations=each.astype(int),
+            mu=jnp.maximum(first, final) + each,
+            damping=each,
+            step=jnp.zeros_like(params),
+            ceiling=each + jnp.inf,
+            loglik=each,
+            curvature=jnp.zeros((*arrays.matrix.shape, *each.shape)),
+            tangent=rows,
+        )
+
+    def update(
+        self, params: Array, state: State, arrays: Arrays, seen: Statistics, final: Array
+    ) -> Any:
+        mu, eta = state.mu, predictors(arrays, params)
+        here = expand(self.rules, arrays, seen, eta, mu)
+        _, slope, wall = row_slopes(self.rules, arrays, eta)
+        weight = trailing(arrays.weight, eta)
+        damping = (state.damping + DAMPING * final) * weight * slope**2
+        hessian = project(arrays, here.curvature, damping)
+        root, least = linear.inverse_root(hessian, arrays.free, 0 * arrays.variance)
+
+        def descend(by_row: Array) -> tuple[Array, Array]:
+            step = -linear.solve(root, jnp.tensordot(arrays.matrix.T, by_row, 1))
+            return step, jnp.tensordot(arrays.matrix, step, 1)
+
+        newton, newton_rows = descend(here.gradient)
+        path, tangent = descend(mu * here.gradient_by_mu)
+        gain = -(here.gradient * newton_rows).sum(0)
+        accepted = (here.value <= state.ceiling) & jnp.isfinite(gain)
+        done = (
+            accepted
+            & (mu <= final)
+            & (gain < DONE * final)
+            & (state.damping < 1)
+            & (least > -0.1 * DAMPING * final)
+        )
+
+        centred = accepted & (gain < CENTRED * mu)
+        lower = jnp.where(centred, jnp.maximum(mu / SHRINK, final), mu)
+        # A predictor on its way to infinity moves with log mu, further than the tangent says.
+        leaving = jnp.clip(wall * tangent, 0, 1) * (jnp.abs(wall) < 1.001)
+        further, further_rows = descend(-mu * weight * wall * leaving**2)
+        fall = lower / mu
+        by_path, by_further = fall - 1, jnp.log(fall) - (fall - 1)
+        rows = newton_rows + by_path * tangent + by_further * further_rows
+        # Where a link reaches its limit, wall * rows is the share of the way there.
+        reach = jnp.where(jnp.abs(wall) < 1.001, 0.0, -wall * rows / 0.97)
+        length = 1 / jnp.maximum(1, jnp.maximum(jnp.abs(rows) / LONGEST, reach).max(0))
+        step = length * (newton + by_path * path + by_further * further)
+        lower = lower + (1 - length) * (mu - lower)
+
+        rounding = 1e-14 * jnp.abs(here.value)
+        ceiling = here.value + (lower - mu) * here.value_by_mu + rounding + 0.01 * lower
+        step = jnp.where(accepted, step, state.step / 3)
+        stuck = ~accepted & ~(jnp.abs(step).max(0) > 1e-12)
+        running = state.running & ~done & ~stuck
+        moving = running & (state.iter_num + 1 < self.maxiter)
+
+        def moved(new: Array, old: Array) -> Array:
+            return jnp.where(moving, new, old)
+
+        return jaxopt.OptStep(
+            moved(params + jnp.where(accepted, step, step - state.step), params),
+            State(
+                iter_num=state.iter_num + 1,
+                error=running.sum(),
+                running=running,
+                converged=state.converged | done,
+                iterations=state.iterations + state.running,
+                mu=moved(lower, mu),
+                damping=moved(
+                    jnp.where(accepted, state.damping / 10, 10 * state.damping + 1), state.damping
+                ),
+                step=step,
+                ceiling=moved(jnp.where(accepted, ceiling, state.ceiling), state.ceiling),
+                loglik=here.loglik,
+                curvature=here.curvature,
+                tangent=tangent,
+            ),
+        )
+
+    def run(
+        self, params: Array, arrays: Arrays, seen: Statistics, first: Array, final: Array
+    ) -> Any:
+        """Iterate from `params` with the barrier at `first`. Unlike jaxopt's, this traces once."""
+        return jax.lax.while_loop(
+            lambda at: (at.state.error > self.tol) & (at.state.iter_num < self.maxiter),
+            lambda at: self.update(*at, arrays, seen, final),
+            jaxopt.OptStep(params, self.init_state(params, arrays, seen, first, final)),
+        )

@@ -1,0 +1,176 @@
+"""Each year that each cohort is at large, and what a formula may know about it."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._errors import DataError, ModelError, choices
+
+BUILT_IN = ("time", "age", "cohort", "Time", "Age", "Cohort", "young", "new")
+
+
+class BirdYears:
+    """One entry for each cohort and step from its release on. Empty cohorts have none.
+
+    A step runs from one pre-season banding to the next. The steps are the recovery years, with one
+    before them if birds were released in the first spring.
+    """
+
+    def __init__(self, data: Recoveries, age_classes: int | None) -> None:
+        self.data = data
+        late = data._seasons != "pre"
+        first = data._first_season - late
+        self.lead = int((first < 0).any())
+        self.years = np.concatenate([data.years[: self.lead] - 1, data.years])
+        self.lengths = np.concatenate([np.ones(self.lead), data.intervals])
+        self.first = first + self.lead
+        # Birds released after the last season cannot be recovered, and say nothing.
+        self.informative = (data.released > 0) & data._at_large.any(axis=1)
+        if not self.informative.any():
+            raise DataError("No birds were released before a recovery year. Check 'released'.")
+        steps = np.arange(len(self.years))
+        self.cohort, self.step = np.nonzero(
+            self.informative[:, None] & (steps >= self.first[:, None])
+        )
+        self.released_now = self.step == self.first[self.cohort]
+        self.late = self.released_now & late[self.cohort]
+        self.elapsed = np.concatenate([[0], np.cumsum(self.lengths)])
+        self.age_classes, at_banding = self._ages(age_classes)
+        since = self.elapsed[self.step] - self.elapsed[self.first[self.cohort]]
+        self.age = at_banding[self.cohort] + since
+        self.blocks: dict[Any, Any] = {}  # what is compiled for one model serves the next
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def _ages(self, given: int | None) -> tuple[int, np.ndarray]:
+        """The number of classes, and each cohort's age at banding. Adults are in the last class."""
+        cohorts = self.data.cohorts
+        if "age" not in cohorts:
+            # Classes that are asked for can only count the years since banding.
+            return given or 1, np.full(len(cohorts), 0 if (given or 1) > 1 else 1)
+        labels = cohorts["age"].astype(str).replace({"young": "0", "subadult": "1", "adult": "-1"})
+        ages = labels.to_numpy(dtype=object).astype(int)
+        default = 3 if (cohorts["age"] == "subadult").any() else 2 if (ages == 0).any() else 1
+        classes = given or default
+        return classes, np.where(ages < 0, max(classes - 1, 1), ages)
+
+    @cached_property
+    def class_names(self) -> list[str]:
+        """The names of the age classes."""
+        last = self.age_classes - 1
+        return (
+            [["adult"], ["young", "adult"]][last]
+            if last < 2
+            else [*map(str, range(last)), f"{last}+"]
+        )
+
+    @cached_property
+    def labels(self) -> dict[str, Any]:
+        """The columns by which rows of results can differ, in their order. Text is categorical."""
+        whole = np.floor(self.age + 1e-9).astype(int)
+        age = pd.Categorical.from_codes(
+            np.minimum(whole, self.age_classes - 1), pd.Index(self.class_names)
+        )
+        cohorts = self.data.cohorts
+        texts = [*self.data.groups, *(["season"] if "season" in cohorts else [])]
+        since_youngest = np.round(self.age - self.age.min(), 9)
+        return {
+            "year": self.years[self.step],
+            "age": age,
+            **{name: pd.Categorical(cohorts[name])[self.cohort] for name in texts},
+            "cohort": self.years[self.first[self.cohort]],
+            "Age": since_youngest.astype(int)
+            if np.all(since_youngest % 1 == 0)
+            else since_youngest,
+            "young": whole == 0,
+            "new": self.released_now & ~self.late,
+            **{
+                name: cohorts[name].to_numpy(dtype=float)[self.cohort]
+                for name in self.data.bird_covariates
+            },
+        }
+
+    @cached_property
+    def _covariate_keys(self) -> list[str]:
+        table = self.data.covariates
+        return [] if table is None else [key for key in ("year", *self.data.groups) if key in table]
+
+    @cached_property
+    def sources(self) -> dict[str, tuple[str, ...]]:
+        """For each name that a formula may use, the label columns that settle its value."""
+        sources: dict[str, tuple[str, ...]] = dict.fromkeys(BUILT_IN, ())
+        sources |= {name: (name,) for name in self.labels if name != "year"}
+        sources |= {"time": ("year",), "Time": ("year",), "Cohort": ("cohort",)}
+        if self.age_classes == 2:
+            sources["young"] = ("age",)
+        if self.data.covariates is not None:
+            keys = tuple(self._covariate_keys)
+            sources |= {name: keys for name in self.data.covariates.columns if name not in keys}
+        return sources
+
+    def label_columns(self, variables: Iterable[str], place: str, by_mode: bool) -> set[str]:
+        """The label columns that these variables tell apart."""
+        known = self.sources | ({"mode": ("mode",)} if by_mode else {})
+        for name in sorted(set(variables) - set(known)):
+            hint = {
+                "year": "For the year, write time (a factor) or Time (a trend). ",
+                "mode": "Only a recovery rate can differ by mode. ",
+            }.get(name, "")
+            raise ModelError(
+                f"{place} uses {name!r}, which is not known. {hint}{choices(name, known)}"
+            )
+        return {column for name in variables for column in known[name]}
+
+    def variables(self, names: Iterable[str], rows: pd.DataFrame, place: str) -> pd.DataFrame:
+        """The values of a formula's variables for rows with these labels."""
+        return pd.DataFrame(
+            {name: self._variable(name, rows, place) for name in names}, index=rows.index
+        )
+
+    def _variable(self, name: str, rows: pd.DataFrame, place: str) -> Any:
+        source = self.sources.get(name, (name,))
+        column = rows[source[0]]
+        if name in ("time", "cohort"):
+            return pd.Categorical(column)
+        if name in ("Time", "Cohort"):
+            elapsed = self.elapsed[np.searchsorted(self.years, column)]
+            return elapsed - self.elapsed[self.lead if name == "Time" else self.first.min()]
+        if name == "young" and source == ("age",):
+            return (column == "young").astype(float)
+        if source == (name,):
+            categorical = isinstance(column.dtype, pd.CategoricalDtype)
+            return column.cat.remove_unused_categories() if categorical else column.astype(float)
+        return self._covariate(name, rows, place)
+
+    def _covariate(self, name: str, rows: pd.DataFrame, place: str) -> Any:
+        assert self.data.covariates is not None
+        keys = self._covariate_keys
+        types: Any = {key: int if key == "year" else str for key in keys}
+        table = self.data.covariates[[*keys, name]].astype(types)
+        values = rows[keys].astype(types).merge(table, how="left", on=keys)[name]
+        for row in np.flatnonzero(values.isna())[:1]:
+            where = ", ".join(f"{key} {rows[key].iloc[row]}" for key in keys)
+            raise DataError(
+                f"{place} needs {name!r} for {where}, which is missing. Add it to the covariates."
+            )
+        numeric = pd.api.types.is_numeric_dtype(values)
+        return values.to_numpy(dtype=float) if numeric else pd.Categorical(values.astype(str))
+
+
+def distinct(*columns: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For equally long columns: where each combination first stands, and the number of each.
+
+    Combinations are numbered in sorted order.
+    """
+    number = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes = np.unique(getattr(column, "codes", column), return_inverse=True)[1]
+        _, first, number = np.unique(
+            number * (codes.max(initial=0) + 1) + codes, return_index=True, return_inverse=True
+        )
+    return first, number

@@ -1,0 +1,280 @@
+"""Put a model's rates together as the arrays of the likelihood."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from jaxband._core.likelihood import Arrays, Rules
+from jaxband._data import Recoveries
+from jaxband._design import blocks, effects, grid
+from jaxband._design.bird_years import BirdYears, distinct
+from jaxband._design.blocks import MOST_COEFFICIENTS, Block
+from jaxband._errors import ModelError
+from jaxband._spec.family import Call, Family, IntervalCall, arguments
+from jaxband._spec.parameters import Estimate
+
+MOST_NUMBERS = 1e8  # nodes times coefficients, the size of the Hessian's working arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A model compiled for a table.
+
+    The rows of `arrays` are those of each block in turn, then one spare row for cells in which a
+    rate has no effect. The implied rows follow these in the core's output.
+    """
+
+    model: Family
+    data: Recoveries
+    birds: BirdYears
+    blocks: dict[str, Block]
+    implied: dict[str, pd.DataFrame]
+    rules: Rules
+    arrays: Arrays
+
+    @cached_property
+    def rows(self) -> dict[str, slice]:
+        """Where each rate, and then each implied rate, stands among the labelled rows."""
+        sizes = {name: len(block.labels) for name, block in self.blocks.items()}
+        sizes |= {name: len(labels) for name, labels in self.implied.items()}
+        ends = itertools.accumulate(sizes.values())
+        return {
+            name: slice(end - size, end)
+            for (name, size), end in zip(sizes.items(), ends, strict=True)
+        }
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows of the family's own rates."""
+        return len(self.arrays.matrix) - 1
+
+    @property
+    def n_free(self) -> int:
+        """The number of coefficients that the data estimate. They come first."""
+        return int(self.arrays.free.sum())
+
+    def labelled(self, values: np.ndarray) -> np.ndarray:
+        """The labelled rows of the core's output (..., row), without the spare and any padding."""
+        n_implied = sum(len(labels) for labels in self.implied.values())
+        implied = values[..., values.shape[-1] - n_implied :]
+        return np.concatenate([values[..., : self.n_rows], implied], axis=-1)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """Whether each labelled row is given, or follows from given values alone."""
+        given = self.arrays.link < 0
+        return self.labelled(
+            np.concatenate([given, *(given[rows].all(0) for rows in self.arrays.implied)])
+        )
+
+    @cached_property
+    def probability(self) -> np.ndarray:
+        """Whether each labelled row is a probability."""
+        return self.labelled(self.arrays.probability)
+
+    @cached_property
+    def concave(self) -> bool:
+        """Whether the log-likelihood is concave in the logs of the rates, so has no false maxima.
+
+        It is if survival and recovery are products of rates, and each rate has a log link or
+        separate values.
+        """
+        assert isinstance(self.rules.interval, IntervalCall)
+        return effects.probe(
+            self.rules.interval, tuple(sorted(self.arrays.grid.facts))
+        ).log_linear and all(
+            block.link.name == "log"
+            or (np.all(np.count_nonzero(block.basis, axis=1) == 1)
+            and np.all(np.isin(block.basis, (0, 1))))
+            for block in self.blocks.values()
+        )
+
+    @cached_property
+    def labels(self) -> pd.DataFrame:
+        """The label columns of the estimates table."""
+        parts = {name: block.labels for name, block in self.blocks.items()} | self.implied
+        return label_table(self.birds, parts)
+
+
+def label_table(birds: BirdYears, parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Stack the labels of several rates in the one layout that all results have."""
+    always = ("year", "age", *birds.data.groups)
+    names = pd.Series([name for name, part in parts.items() for _ in part.index])
+    table, text = {"parameter": names.array}, names.dtype
+    for key, model in {**birds.labels, "mode": np.array([], dtype=object)}.items():
+        if key in always or any(key in part for part in parts.values()):
+            columns = [
+                part[key].to_numpy(dtype=object) if key in part else np.full(len(part), None)
+                for part in parts.values()
+            ]
+            kind = {"i": "Int64", "b": "boolean", "f": "float64"}.get(model.dtype.kind)
+            table[key] = pd.Series(np.concatenate(columns), dtype=kind or text).array
+    return pd.DataFrame(table)
+
+
+def compile_model(model: Family, data: Recoveries, birds: BirdYears | None = None) -> Compiled:
+    """Compile a model. Models that share `birds` share the work on their common formulas."""
+    birds = birds or BirdYears(data, model.age_classes)
+    slots = _slots(model, data)
+    call = IntervalCall(
+        type(model).__name__, Call(model.interval, tuple(slots.items())), _mode_order(model, data)
+    )
+    facts = _facts(model, birds)
+    used = effects.used(call, birds, facts)
+    made = {
+        name: _block(model, birds, name, np.atleast_2d(used[slot])) for name, slot in slots.items()
+    }
+
+    starts = np.cumsum([0, *(len(block.labels) for block in made.values())])
+    spare = starts[-1]
+    rows = np.concatenate(
+        [
+            np.where(block.row < 0, spare, block.row + start)
+            for block, start in zip(made.values(), starts, strict=False)
+        ]
+    )
+    implied = {
+        name: _implied(birds, made, slots, rows, spare, arguments(function))
+        for name, function in model.implied.items()
+    }
+    implied = {name: part for name, part in implied.items() if len(part[1])}
+    links = tuple(dict.fromkeys(block.link for block in made.values()))
+    rules = Rules(
+        links, call, tuple(Call(model.implied[name], call.call.slots) for name in implied)
+    )
+    arrays = _arrays(
+        list(made.values()),
+        rules,
+        grid.build(birds, rows, facts, spare),
+        tuple(part[0] for part in implied.values()),
+    )
+    n_coefficients = arrays.matrix.shape[1]
+    if (
+        n_coefficients > MOST_COEFFICIENTS
+        or arrays.grid.successor.size * n_coefficients > MOST_NUMBERS
+    ):
+        raise ModelError(
+            f"{model.name} has {n_coefficients:,} coefficients over {arrays.grid.successor.size:,} "
+            f"distinct bird-years. The limits are {MOST_COEFFICIENTS:,} coefficients and "
+            f"{MOST_NUMBERS:,.0f} for the product. Simplify the formulas, fit groups one by one, "
+            "or round the bird covariates."
+        )
+    return Compiled(
+        model, data, birds, made, {name: part[1] for name, part in implied.items()}, rules, arrays
+    )
+
+
+def _slots(model: Family, data: Recoveries) -> dict[str, int | range]:
+    slots: dict[str, int | range] = {}
+    count = 0
+    for name, rate in model._rates.items():
+        slots[name] = range(count, count + len(data.modes)) if rate.by_mode else count
+        count += len(data.modes) if rate.by_mode else 1
+    return slots
+
+
+def _mode_order(model: Family, data: Recoveries) -> tuple[int, ...]:
+    if model.modes and set(model.modes) != set(data.modes):
+        has = f"the modes {list(data.modes)}" if len(data.modes) > 1 else "one mode of recovery"
+        raise ModelError(
+            f"{type(model).__name__} needs a mode column with the values {list(model.modes)}, but "
+            f"the table has {has}. Add or rename the modes, or use Brownie, which takes any."
+        )
+    return tuple((model.modes or data.modes).index(mode) for mode in data.modes)
+
+
+def _facts(model: Family, birds: BirdYears) -> dict[str, np.ndarray]:
+    """What the family asks about each bird-year. Lengths are left out if they are all 1."""
+    asked = arguments(model.interval)
+    facts = {name: birds.labels[name] for name in ("young", "new") if name in asked}
+    if np.any(birds.lengths != 1):
+        if "length" not in asked:
+            raise ModelError(
+                f"The table's intervals are {birds.data.intervals.tolist()}, but "
+                f"{type(model).__name__} takes every interval to be a year. Add the missing "
+                "recovery years, or have the family's `interval` use `length`."
+            )
+        facts["length"] = birds.lengths[birds.step]
+    if birds.late.any():
+        facts["late"] = birds.late
+    elif model.twice_yearly:
+        raise ModelError(
+            f"{type(model).__name__} needs birds banded after the season, but the table has none. "
+            "Add a season column with 'post' or 'spring' cohorts, or use Brownie."
+        )
+    return facts
+
+
+def _block(model: Family, birds: BirdYears, name: str, used: np.ndarray) -> Block:
+    rate, parameter = model._rates[name], model.parameters[name]
+    if not used.any() and not isinstance(parameter.fixed, Estimate):
+        needs = "young birds" if "young" in arguments(model.interval) else "suitable cohorts"
+        raise ModelError(
+            f"{type(model).__name__} cannot be fitted to this table: no recovery in it depends on "
+            f"{name}. It needs {needs} and at least two recovery years. Choose another family, "
+            f"or fix {name} at a number."
+        )
+    key = (name, id(rate), parameter, used.tobytes())
+    if key not in birds.blocks:
+        birds.blocks[key] = blocks.build(birds, name, rate, parameter, used)
+    return birds.blocks[key]
+
+
+def _implied(
+    birds: BirdYears,
+    made: dict[str, Block],
+    slots: dict[str, int | range],
+    rows: np.ndarray,
+    spare: int,
+    inputs: tuple[str, ...],
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The rows (slot, implied row) behind an implied rate, and its labels."""
+    needed = np.concatenate([np.atleast_1d(slots[name]) for name in inputs])
+    where = np.flatnonzero((rows[needed] != spare).all(0) & ~birds.late)
+    keys = [key for key in birds.labels if any(key in made[name].labels for name in inputs)]
+    first = where[distinct(*(birds.labels[key][where] for key in keys), *rows[needed][:, where])[0]]
+    behind = np.full((len(rows), len(first)), spare, dtype=np.int32)
+    behind[needed] = rows[needed][:, first]
+    return behind, pd.DataFrame(
+        {key: birds.labels[key][first] for key in keys}, index=range(len(first))
+    )
+
+
+def _arrays(
+    made: list[Block], rules: Rules, nodes: grid.Grid, implied: tuple[np.ndarray, ...]
+) -> Arrays:
+    own, outside, offset, link, weight, variance, probability = [], [], [], [], [], [], []
+    for block in made:
+        matrix = np.zeros((len(block.labels), block.basis.shape[1]))
+        matrix[block.free] = block.basis
+        own.append(matrix)
+        # A figure with a standard error is a coefficient too, held at zero about its value.
+        uncertain = [index for index, (_, _, se) in enumerate(block.figures) if se > 0]
+        outside.append(block.figure[:, None] == np.array(uncertain, dtype=int))
+        variance += [block.figures[index][2] ** 2 for index in uncertain]
+        offset.append(np.array([*(value for _, value, _ in block.figures), 0.0])[block.figure])
+        link.append(np.where(block.free, rules.links.index(block.link), -1))
+        # With thousands of rows to a coefficient, the barrier must not outweigh the data.
+        weight.append(block.free * min(1, 4 * matrix.shape[1] / max(len(block.basis), 1)))
+        probability.append(np.full(len(matrix), not block.rate.positive))
+    matrix = np.hstack([scipy.linalg.block_diag(*own), scipy.linalg.block_diag(*outside)])
+    n_free = matrix.shape[1] - len(variance)
+    return Arrays(
+        matrix=np.pad(matrix, ((0, 1), (0, 0))),
+        offset=np.concatenate([*offset, [0.5]]),
+        link=np.concatenate([*link, [-1]]).astype(np.int32),
+        weight=np.concatenate([*weight, [0.0]]),
+        free=np.arange(matrix.shape[1]) < n_free,
+        variance=np.concatenate([np.zeros(n_free), variance]),
+        grid=nodes,
+        implied=implied,
+        probability=np.concatenate(
+            [*probability, np.ones(1 + sum(rows.shape[1] for rows in implied), dtype=bool)]
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Fitting: drives the core for a compiled model, and holds the results."""

@@ -1,0 +1,154 @@
+"""Many tables fitted at once, and the result."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxband._core.programs import Maximum
+from jaxband._errors import DataError, JaxbandWarning
+from jaxband._fit import table, workers
+from jaxband._fit.fitter import Fitter
+from jaxband._fit.search import STATUSES
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Batch:
+    """The fits of one model to many tables. A failed replicate's numbers are NaN.
+
+    Attributes:
+        model: The model.
+        parameters: The label of each row, as in a fit's estimates.
+        estimate: Shape (replicate, row); NaN where the row is confounded.
+        se: Shape (replicate, row); NaN where the row has no Wald error.
+        loglik: Shape (replicate,).
+        converged: Shape (replicate,).
+        n_parameters: The number of estimable parameters.
+    """
+
+    model: Any
+    parameters: pd.DataFrame
+    estimate: np.ndarray
+    se: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    n_parameters: int
+    _status: np.ndarray
+    _probability: np.ndarray
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that were impossible tables, or did not converge."""
+        return int((~self.converged).sum())
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        """``ok``, ``fixed``, ``boundary``, ``confounded`` or ``failed``, shape (replicate, row)."""
+        return STATUSES[self._status]
+
+    @property
+    def lower(self) -> np.ndarray:
+        """The lower 95% limits, shape (replicate, row)."""
+        return self._limits[0]
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The upper 95% limits, shape (replicate, row)."""
+        return self._limits[1]
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """All the replicates' estimates in one table, indexed by replicate."""
+        n, n_rows = self.estimate.shape
+        labels = self.parameters.iloc[np.tile(np.arange(n_rows), n)]
+        limits = (self.lower.ravel(), self.upper.ravel())
+        stacked = table.estimates(
+            labels, self.estimate.ravel(), self.se.ravel(), limits, self.status.ravel()
+        )
+        return stacked.set_axis(pd.Index(np.repeat(np.arange(n), n_rows), name="replicate"))
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return table.wald(self.estimate, self.se, self._probability)
+
+    def __len__(self) -> int:
+        return len(self.loglik)
+
+    def __repr__(self) -> str:
+        return f"{len(self):,} fits of {self.model.name}; {self.n_failed:,} failed"
+
+
+def fit_all(
+    fitter: Fitter, counts: ArrayLike, threads: int | None = None, progress: bool | None = None
+) -> Batch:
+    """Fit every replicate, a chunk at a time, so that memory grows only with the results."""
+    compiled = fitter.compiled
+    tables = _checked(counts, compiled.data.counts.shape)
+    n, n_rows = len(tables), len(compiled.labels)
+    estimate, se, status = (
+        np.empty((n, n_rows)),
+        np.empty((n, n_rows)),
+        np.empty((n, n_rows), np.int8),
+    )
+    loglik, converged = np.empty(n), np.empty(n, dtype=bool)
+
+    sample = tables[: fitter.chunk].astype(float)
+    with np.errstate(invalid="ignore"):
+        sample = sample[fitter.valid(sample, compiled.data.released)]
+    reference = fitter.reference(sample.mean(axis=0) if len(sample) else compiled.data.counts)
+
+    def work(at: int) -> int:
+        part = slice(at, at + size)
+        found: Maximum = fitter.fit(tables[part], reference)
+        estimate[part], se[part], status[part] = found.estimate, found.se, found.status
+        loglik[part], converged[part] = found.loglik, found.converged
+        return len(found.loglik)
+
+    threads = workers.how_many(threads, fitter.devices)
+    size = fitter.piece(n, threads)
+    with workers.progress_bar(n, "fits", progress) as bar:
+        for done in workers.in_order(work, range(0, n, size), threads):
+            bar.update(done)
+    return Batch(
+        model=compiled.model,
+        parameters=compiled.labels.copy(),
+        estimate=estimate,
+        se=se,
+        loglik=loglik,
+        converged=converged,
+        n_parameters=fitter.identified.rank,
+        _status=status,
+        _probability=compiled.probability,
+    )
+
+
+def warn_of_failures(batch: Batch) -> Batch:
+    """Pass a batch on to the user, with one warning if any replicate failed."""
+    if batch.n_failed:
+        warnings.warn(
+            f"{batch.n_failed:,} of {len(batch):,} replicates failed, the first at index "
+            f"{np.argmin(batch.converged)}: they have no recoveries, have impossible counts, or "
+            "did not converge. For the cause, try model.fit(data.with_counts(counts[index])).",
+            JaxbandWarning,
+            stacklevel=3,
+        )
+    return batch
+
+
+def _checked(counts: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        tables = np.asarray(counts)
+    except ValueError:
+        tables = np.asarray(counts, dtype=object)
+    if tables.shape[1:] != shape or tables.dtype.kind not in "iuf":
+        raise DataError(
+            f"counts has shape {tables.shape} and type {tables.dtype}. Give numbers of shape "
+            f"(replicate, cohort, year, mode) = (any, {', '.join(map(str, shape))})."
+        )
+    return tables

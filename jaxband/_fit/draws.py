@@ -1,0 +1,53 @@
+"""Draw recovery tables. Replicate i depends only on the seed and on i."""
+
+import numpy as np
+
+from jaxband._errors import ModelError, whole
+
+
+def draw(
+    released: np.ndarray, cells: np.ndarray, seed: int, first: int, stop: int, c_hat: float = 1.0
+) -> np.ndarray:
+    """Replicates `first` to `stop` of counts, for cell probabilities (cohort, year, mode).
+
+    With `c_hat` above 1 the counts are Dirichlet-multinomial, and each has `c_hat` times its
+    multinomial variance.
+    """
+    seed = whole("seed", seed, 0)
+    check(released, c_hat)
+    flat = cells.reshape(len(cells), -1)
+    # Never-recovered goes last, so that rounding can put no bird into an impossible cell.
+    chances = np.column_stack([flat, np.maximum(1 - flat.sum(axis=1), 0)])
+    # A generator for each replicate would cost more than its fit, so each serves a fixed run.
+    run = int(2 ** np.clip(np.floor(np.log2(2**16 / chances.size)), 0, 6))
+    runs = range(first // run, -(-stop // run))
+    counts = np.empty((len(runs), run, *flat.shape), dtype=np.int64)
+    for out, number in zip(counts, runs, strict=True):
+        rng = np.random.default_rng([seed, number])
+        own = np.broadcast_to(chances, (run, *chances.shape))
+        if c_hat > 1:
+            concentration = np.maximum(released - c_hat, 1e-9 + (released == 0)) / (c_hat - 1)
+            own = _dirichlet(rng, own * concentration[:, None])
+        out[:] = rng.multinomial(released.astype(np.int64), own)[..., :-1]
+    skip = first - runs.start * run
+    return counts.reshape(-1, *cells.shape)[skip : skip + stop - first]
+
+
+def check(released: np.ndarray, c_hat: float) -> None:
+    """Refuse releases and an overdispersion that cannot be drawn."""
+    if np.any(released % 1):
+        raise ModelError("Only whole birds can be simulated. Round the numbers released.")
+    least = released[released > 0].min()
+    if not (c_hat == 1 or 1 < c_hat < least):
+        raise ModelError(
+            f"c_hat is {c_hat}. Give 1, or a value between 1 and the size of the smallest "
+            f"cohort, {least}: a cohort cannot vary more than if all its birds shared one fate."
+        )
+
+
+def _dirichlet(rng: np.random.Generator, alpha: np.ndarray) -> np.ndarray:
+    # In logs, by Gamma(a) = Gamma(a + 1) U^(1/a), since small shapes underflow to all zeros.
+    with np.errstate(divide="ignore"):
+        logs = np.log(rng.standard_gamma(alpha + 1)) - rng.standard_exponential(alpha.shape) / alpha
+    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)

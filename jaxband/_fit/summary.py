@@ -1,0 +1,61 @@
+"""A fit as a report: plain text, or HTML for a notebook."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxband._fit import table
+
+MOST_ROWS = 600
+MOST_NAMES = 12
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A title, some lines of figures, a table and notes on it."""
+
+    title: str
+    lines: list[str]
+    table: pd.DataFrame
+    notes: list[str]
+
+    def text(self) -> str:
+        """The summary for a terminal or a text file."""
+        body = table.for_print(self.table).to_string(index=False)
+        body = "\n".join(line.rstrip() for line in body.splitlines())
+        notes = "\n".join(textwrap.fill(note, 96) for note in self.notes)
+        return "\n\n".join(filter(None, ["\n".join([self.title, *self.lines]), body, notes]))
+
+    def html(self) -> str:
+        """The summary for a notebook or a page. All text is escaped."""
+        lines = "<br>".join(map(html.escape, self.lines))
+        body = table.for_print(self.table).to_html(index=False, border=0, escape=True)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return (
+            f"<div><p><strong>{html.escape(self.title)}</strong><br>{lines}</p>{body}{notes}</div>"
+        )
+
+
+def of_estimates(
+    title: str, lines: list[str], estimates: pd.DataFrame, notes: list[str]
+) -> Summary:
+    """A summary that explains each status in the table, and thins out rates with very many rows."""
+    meanings = {
+        "confounded": "Confounded: {}. The data cannot tell these apart, so they have no estimate.",
+        "boundary": "At a boundary: {}. A Wald error would mislead there, so none is given, and "
+        "the other errors take these values as known.",
+    }
+    notes = list(notes)
+    for status, meaning in meanings.items():
+        rows = estimates[estimates["status"] == status]
+        if len(rows):
+            more = [f"and {len(rows) - MOST_NAMES:,} more"] if len(rows) > MOST_NAMES else []
+            notes.append(meaning.format(", ".join([*table.row_names(rows[:MOST_NAMES]), *more])))
+    by_name = estimates.groupby("parameter", sort=False)["parameter"]
+    size, place = by_name.transform("size"), by_name.cumcount()
+    shown = (size <= MOST_ROWS) | (place % (size // 20 + 1) == 0)
+    if not shown.all():
+        notes.append(f"{shown.sum():,} of {len(shown):,} rows are shown; `estimates` has them all.")
+    return Summary(title, lines, estimates[shown], notes)

@@ -1,0 +1,1 @@
+"""What lies between a fit and a published result."""

@@ -1,0 +1,117 @@
+"""What every model can do. The work itself is in the modules that these methods call."""
+
+import itertools
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from jaxband._data import Recoveries
+from jaxband._design.compiler import compile_model
+from jaxband._fit import batch, single
+from jaxband._fit.batch import Batch
+from jaxband._fit.design import Design
+from jaxband._fit.engine import Engine
+from jaxband._fit.fitter import Fitter
+from jaxband._fit.result import Fit
+from jaxband._fit.search import RESTARTS
+from jaxband._io.reader import read
+from jaxband._spec.family import Family
+
+
+class Model(Family):
+    """The base of every family. An instance is an immutable choice of formulas, without data.
+
+    A new family is a subclass with a `Rate` for each parameter, and a static method ``interval``
+    that takes them by name and returns an `Interval`. It may also take ``young`` and ``new``
+    (true or false), and ``length`` (of the interval, in years). It may set:
+
+    - ``implied``: a dict of functions of the rates, for probabilities to report with them;
+    - ``modes``: the names of the modes, if ``interval`` returns a list of recovery rates;
+    - ``twice_yearly``: true, if the table must have releases after the season.
+
+    Args:
+        **rates: For each parameter a formula, a `Parameter`, or a number or `Estimate` to fix it.
+        age_classes: The number of age classes; by default 2 if the table has young birds, else 1.
+        name: A name for tables and summaries.
+
+    >>> import jaxband as jb
+    >>> class Harvested(jb.Model):
+    ...     S = jb.Rate("~ 1", start=0.6)
+    ...     h = jb.Rate("~ time", start=0.1)
+    ...     reporting = jb.Rate(0.4)
+    ...
+    ...     @staticmethod
+    ...     def interval(S, h, reporting):
+    ...         return jb.Interval(survival=S, recovery=h * reporting)
+    >>> Harvested().fit(jb.example("johnson_mallards")).n_parameters
+    5
+    """
+
+    @classmethod
+    def combinations(cls, **choices: Any) -> list[Self]:
+        """Every model that takes one of the choices for each argument that is given a list.
+
+        >>> import jaxband as jb
+        >>> [model.name for model in jb.Brownie.combinations(S=["~ 1", "~ time"], f="~ 1")]
+        ['Brownie S(.) f(.)', 'Brownie S(time) f(.)']
+        """
+        lists = [
+            given if isinstance(given, list | tuple) else [given] for given in choices.values()
+        ]
+        return [
+            cls(**dict(zip(choices, chosen, strict=True))) for chosen in itertools.product(*lists)
+        ]
+
+    def compile(self, data: Recoveries) -> Design:
+        """The model for this table, unfitted: its design matrices, cells and JAX likelihood."""
+        return Design(self._engine(data))
+
+    def fit(
+        self,
+        data: Recoveries,
+        *,
+        information: str = "observed",
+        solver: str = "newton",
+        restarts: int = RESTARTS,
+    ) -> Fit:
+        """Fit the model by maximum likelihood.
+
+        Args:
+            data: A table from `read`, or anything that `read` takes.
+            information: Take errors from the ``observed`` Hessian or from its ``expected`` value.
+            solver: ``newton``, or ``lbfgs`` to climb by jaxopt's L-BFGS and use Newton steps only
+                to finish and to settle boundaries.
+            restarts: The most further starts to try when the maximum found may be a false one.
+        """
+        result = single.fit(self._engine(data), information, solver, restarts)
+        return single.warn_unless_converged(result)
+
+    def fit_batch(
+        self,
+        data: Recoveries,
+        counts: ArrayLike,
+        *,
+        information: str = "observed",
+        restarts: int = RESTARTS,
+        device: Any = None,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> Batch:
+        """Fit many tables that share the releases of `data`, each just as `fit` would.
+
+        A replicate that cannot be fitted is marked ``failed``, and there is one warning for all.
+
+        Args:
+            data: The table that gives the releases, labels and covariates.
+            counts: Recoveries, of shape (replicate, *data.counts.shape).
+            information: As for `fit`.
+            restarts: As for `fit`.
+            device: ``"cpu"``, ``"gpu"``, a JAX device or a list of them; by default all of JAX's.
+            workers: The number of threads; by default one for each core, or each GPU.
+            progress: Whether to show a progress bar; by default, if the work takes long.
+        """
+        fitter = Fitter(self._engine(data), information, restarts, device)
+        return batch.warn_of_failures(batch.fit_all(fitter, counts, workers, progress))
+
+    def _engine(self, data: Any) -> Engine:
+        return Engine(compile_model(self, read(data)))

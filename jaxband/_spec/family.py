@@ -1,0 +1,229 @@
+"""How a family is declared, and how its declaration becomes functions of arrays."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxband._core import links
+from jaxband._errors import ModelError, choices
+from jaxband._spec.parameters import Parameter, as_parameter
+
+#: What a family's `interval` may ask for besides its rates.
+FACTS = ("young", "new", "length")
+
+
+@dataclass(frozen=True)
+class Rate:
+    """One parameter of a family.
+
+    Args:
+        default: Its formula, or its fixed value, when the user gives none.
+        link: Its link when the user gives none; by default logit, or log if it is `positive`.
+        positive: It is any positive number, not a probability.
+        start: A typical value, from which the solver begins.
+        by_mode: It has a value for each recovery mode, on a leading axis.
+        next_year: It applies late in an interval, and is labelled with the year that follows.
+    """
+
+    default: Any = "~ 1"
+    _: KW_ONLY
+    link: str | None = None
+    positive: bool = False
+    start: float = 0.5
+    by_mode: bool = False
+    next_year: bool = False
+
+    def __post_init__(self) -> None:
+        if not (self.start > 0 and (self.positive or self.start < 1)):
+            raise ModelError(f"A Rate has start={self.start}. Give a value inside its range.")
+
+    def _link(self, name: str, parameter: Parameter) -> links.Link:
+        chosen = parameter.link or self.link or ("log" if self.positive else "logit")
+        allowed = [link.name for link in links.LINKS if link.probability != self.positive]
+        if chosen not in allowed:
+            kind = "any positive number" if self.positive else "a probability"
+            raise ModelError(
+                f"{name} is {kind} and cannot take the {chosen} link. {choices(chosen, allowed)}"
+            )
+        return links.find(chosen, not self.positive)
+
+
+class Interval(NamedTuple):
+    """What happens to a bird between one pre-season banding and the next.
+
+    Attributes:
+        survival: The chance that it is alive at the next.
+        recovery: The chance that its band is recovered in between; with several modes, one for each.
+        after_season: The chance that a bird alive just after the hunting season is alive at the
+            next banding. A family that gives it can use post-season and spring releases.
+    """
+
+    survival: Any
+    recovery: Any
+    after_season: Any = None
+
+
+def arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    """The names of the rates and facts that one of a family's functions asks for."""
+    return tuple(inspect.signature(function).parameters)
+
+
+class Family:
+    """A family's declaration and one choice of its parameters: an immutable value."""
+
+    modes: ClassVar[tuple[str, ...]] = ()
+    twice_yearly: ClassVar[bool] = False
+    implied: ClassVar[Mapping[str, Callable[..., Any]]] = {}
+    interval: ClassVar[Callable[..., Interval]]
+    _rates: ClassVar[dict[str, Rate]] = {}
+
+    age_classes: int | None
+    _name: str | None
+
+    def __init_subclass__(cls) -> None:
+        declared = {name: rate for name, rate in vars(cls).items() if isinstance(rate, Rate)}
+        cls._rates = {**cls._rates, **declared}
+        if not cls._rates:
+            return
+        for name in declared:
+            bases = [base for base in cls.__mro__ if not getattr(base, "_rates", None)]
+            if name in {*FACTS, "age_classes"} or any(hasattr(base, name) for base in bases):
+                raise ModelError(f"{cls.__name__} cannot call a rate {name!r}. Rename it.")
+        if not hasattr(cls, "interval"):
+            raise ModelError(
+                f"{cls.__name__} needs a static method `interval` that returns an Interval."
+            )
+        known = [*cls._rates, *FACTS]
+        for function in (cls.interval, *cls.implied.values()):
+            for name in set(arguments(function)) - set(
+                known if function is cls.interval else cls._rates
+            ):
+                raise ModelError(
+                    f"A function of {cls.__name__} asks for {name!r}. {choices(name, known)}"
+                )
+        options = {name: rate.default for name, rate in cls._rates.items()}
+        cls.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+            [
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+                for name, default in {**options, "age_classes": None, "name": None}.items()
+            ]
+        )
+
+    def __init__(
+        self, *, age_classes: int | None = None, name: str | None = None, **given: Any
+    ) -> None:
+        family = type(self).__name__
+        if not self._rates:
+            raise ModelError(
+                f"{family} declares no rates. Use a family such as Brownie, or subclass it."
+            )
+        for unknown in set(given) - set(self._rates):
+            raise ModelError(
+                f"{family} has no parameter {unknown!r}. {choices(unknown, self._rates)}"
+            )
+        if age_classes is not None and (not hasattr(age_classes, "__index__") or age_classes < 1):
+            raise ModelError(f"age_classes is {age_classes!r}. Give a whole number, 1 or more.")
+        vars(self).update(age_classes=age_classes, _name=name)
+        for key, rate in self._rates.items():
+            try:
+                vars(self)[key] = as_parameter(given.get(key, rate.default))
+            except ModelError as error:
+                raise ModelError(f"{family}, parameter {key}: {error}") from None
+            rate._link(key, vars(self)[key])
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """How each of the family's rates is modelled."""
+        return {name: vars(self)[name] for name in self._rates}
+
+    @property
+    def name(self) -> str:
+        """The name given to the model, or else its family and formulas."""
+        if self._name is not None:
+            return self._name
+        parts = [f"{name}({parameter})" for name, parameter in self.parameters.items()]
+        classes = [f"[{self.age_classes} age classes]"] if self.age_classes else []
+        return " ".join([type(self).__name__, *parts, *classes])
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A model cannot be changed. Make a new one with {name}={value!r}.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A model cannot be changed.")
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *vars(self).values()))
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{name}={given if given.link or given.fixed else given.formula!r}"
+            for name, given in self.parameters.items()
+        ]
+        options = {"age_classes": self.age_classes, "name": self._name}
+        parts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+@dataclass(frozen=True)
+class Call:
+    """One of a family's functions, called with its rates taken from an array (slot, ...).
+
+    `slots` gives each rate's slot, or its range of slots if it has one for each mode.
+    """
+
+    function: Callable[..., Any]
+    slots: tuple[tuple[str, int | range], ...]
+
+    def __call__(self, rates: Any, **facts: Any) -> Any:
+        known = {
+            name: rates[slot] if isinstance(slot, int) else rates[slot.start : slot.stop]
+            for name, slot in self.slots
+        } | facts
+        return self.function(**{name: known[name] for name in arguments(self.function)})
+
+
+@dataclass(frozen=True)
+class IntervalCall:
+    """A family's `interval` in the form that the likelihood wants.
+
+    `order` gives, for each of the table's modes, its place among the family's.
+    """
+
+    family: str
+    call: Call
+    order: tuple[int, ...]
+
+    def __call__(self, rates: Any, facts: dict[str, Any]) -> tuple[Any, Any]:
+        shape = rates.shape[1:]
+        survival, recovery, after_season = self.call(rates, **{"length": 1, **facts})
+        if isinstance(recovery, list | tuple):
+            recovery = jnp.stack([jnp.broadcast_to(part, shape) for part in recovery])
+        n_modes = len(recovery) if jnp.ndim(recovery) > len(shape) else 1
+        if n_modes != len(self.order):
+            raise ModelError(
+                f"{self.family} gives {n_modes} recovery rate(s), but the table has "
+                f"{len(self.order)} recovery mode(s). Declare a Rate with by_mode=True, or add "
+                "the table's modes together."
+            )
+        recovery = jnp.broadcast_to(recovery, (n_modes, *shape))
+        if self.order != tuple(range(n_modes)):
+            recovery = jnp.stack([recovery[mode] for mode in self.order])
+        if "late" in facts:
+            if after_season is None:
+                raise ModelError(
+                    f"The table has post-season or spring releases, but {self.family} has no "
+                    "survival for the part of the year after the season. Use TwiceYearly or "
+                    "CrossSeasonal. If birds were banded only once a year, remove the season "
+                    "column and give each cohort the year of its first hunting season."
+                )
+            survival = jnp.where(facts["late"], after_season, survival)
+            recovery = jnp.where(facts["late"], 0.0, recovery)
+        return jnp.broadcast_to(survival, shape), recovery

@@ -1,0 +1,100 @@
+"""Formulas: reading them, and turning them into design matrices of full rank."""
+
+import functools
+import re
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from jaxband._errors import ModelError
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula, and the names of the variables in it."""
+
+    text: str
+    variables: frozenset[str]
+    terms: Any = field(compare=False, repr=False)
+
+
+def parse(text: object) -> Formula:
+    """Read a one-sided formula. The tilde may be left out."""
+    if not isinstance(text, str) or not text.strip(" ~"):
+        raise ModelError(f'The formula is {text!r}. Write it as text, such as "~ 1" or "~ time".')
+    return _parse("~ " + text.strip().removeprefix("~").strip())
+
+
+@functools.lru_cache(maxsize=1024)
+def _parse(text: str) -> Formula:
+    example = 'Write it like "~ 1", "~ time" or "~ age * time + sex".'
+    try:
+        terms = formulaic.Formula(text)
+        if not isinstance(terms, formulaic.SimpleFormula):
+            raise ModelError("it has more than one part")
+        # A bare name is a variable even if formulaic has a function of that name, such as `scale`.
+        bare = {f.expr for term in terms for f in term.factors if f.eval_method.value == "lookup"}
+        variables = frozenset(map(str, terms.required_variables)) | bare
+    except Exception as error:  # formulaic lets Python's own parser errors through
+        raise ModelError(
+            f"The formula {text!r} cannot be read: {_first_line(error)}. {example}"
+        ) from None
+    if not len(terms):
+        raise ModelError(f"The formula {text!r} has no terms. {example}")
+    return Formula(text, variables, terms)
+
+
+def _first_line(error: Exception) -> str:
+    return re.split(r"\n", str(error))[0].rstrip(".")
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A design matrix without aliased columns, and the means to make it for other values."""
+
+    values: np.ndarray
+    names: list[str]
+    spec: Any
+    kept: np.ndarray
+
+
+def columns(formula: Formula, frame: pd.DataFrame) -> Columns:
+    """The design matrix for the rows of `frame`. Only the formula is evaluated, never the data."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            made = formula.terms.get_model_matrix(
+                frame, output="numpy", na_action="ignore", context={}
+            )
+        values = np.asarray(made, dtype=float)
+    except Exception as error:
+        raise ModelError(
+            f"The formula {formula.text!r} cannot be evaluated: {_first_line(error)}. Note that "
+            "time, age, cohort and groups are factors; Time, Age and Cohort are numbers."
+        ) from None
+    names = list(made.model_spec.column_names)
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        raise ModelError(
+            f"In the formula {formula.text!r}, {names[column]} is {values[row, column]} where "
+            f"{frame.iloc[row].to_dict()}. Change the term or the covariate."
+        )
+    kept = _independent(values)
+    return Columns(values[:, kept], [names[column] for column in kept], made.model_spec, kept)
+
+
+def _independent(matrix: np.ndarray) -> np.ndarray:
+    """The columns that are not combinations of earlier ones, as R's `lm` keeps them."""
+    basis = np.empty((min(matrix.shape), len(matrix)))
+    kept: list[int] = []
+    for index, column in enumerate(matrix.T):
+        rest, known = column, basis[: len(kept)]
+        for _ in range(2):  # the second pass removes the rounding of the first
+            rest = rest - (known @ rest) @ known
+        if np.linalg.norm(rest) > 1e-10 * np.linalg.norm(column):
+            basis[len(kept)] = rest / np.linalg.norm(rest)
+            kept.append(index)
+    return np.array(kept, dtype=int)
