@@ -151,6 +151,6 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         """Iterate from `params` with the barrier at `first`. Unlike jaxopt's, this traces once."""
         return jax.lax.while_loop(
             lambda at: (at.state.error > self.tol) & (at.state.iter_num < self.maxiter),
-            lambda at: self.update(*at, arrays, seen, final),
+            lambda at: self.update(at.params, at.state, arrays, seen, final),
             jaxopt.OptStep(params, self.init_state(params, arrays, seen, first, final)),
         )

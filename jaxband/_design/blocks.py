@@ -26,6 +26,7 @@ class Block:
     name: str
     rate: Rate
     link: Link
+    formula: formulas.Formula
     labels: pd.DataFrame  #: one line for each row; missing where a column does not apply
     row: np.ndarray  #: (mode, bird-year): the row in force, or -1 where the rate has no effect
     figure: np.ndarray  #: (row,): which of `figures` fixes it, or -1
@@ -66,13 +67,22 @@ def build(birds: BirdYears, name: str, rate: Rate, parameter: Parameter, used: n
     if (figure < 0).any():
         columns = _columns(birds, formula, labels[figure < 0], place, separate_modes)
     for key in [key for key in cells if key not in keys and any(key in some for some in named)]:
-        applies = [index >= 0 and key in named[index] for index in figure]
+        applies = np.array([index >= 0 and key in named[index] for index in figure])
         labels[key] = pd.Series(cells[key][first], dtype=object).where(applies)
     row = np.full(used.shape, -1)
     row[used] = number
     basis = _basis(np.empty((0, 0)) if columns is None else columns.values)
     return Block(
-        name, rate, rate._link(name, parameter), labels, row, figure, figures, columns, *basis
+        name,
+        rate,
+        rate._link(name, parameter),
+        formula,
+        labels,
+        row,
+        figure,
+        figures,
+        columns,
+        *basis,
     )
 
 
@@ -170,12 +180,7 @@ def _columns(
                 "which is too large. Simplify it, or read measurements with bird_covariates=."
             )
     if by_mode:
-        inner = formula.text.removeprefix("~ ")
-        formula = formulas.parse(
-            f"~ 0 + mode:(1 + {inner})"
-            if "1" in map(str, formula.terms)
-            else f"~ 0 + mode:({inner})"
-        )
+        formula = formulas.crossed(formula, "mode")
         frame["mode"] = rows["mode"].cat.remove_unused_categories()
     return formulas.columns(formula, frame)
 

@@ -78,6 +78,11 @@ class Compiled:
         """Whether each labelled row is a probability."""
         return self.labelled(self.arrays.probability)
 
+    @property
+    def random(self) -> bool:
+        """Whether any formula has random effects. `arrays` hold the fixed terms alone."""
+        return any(block.formula.random and block.free.any() for block in self.blocks.values())
+
     @cached_property
     def concave(self) -> bool:
         """Whether the log-likelihood is concave in the logs of the rates, so has no false maxima.
@@ -90,8 +95,10 @@ class Compiled:
             self.rules.interval, tuple(sorted(self.arrays.grid.facts))
         ).log_linear and all(
             block.link.name == "log"
-            or (np.all(np.count_nonzero(block.basis, axis=1) == 1)
-            and np.all(np.isin(block.basis, (0, 1))))
+            or (
+                np.all(np.count_nonzero(block.basis, axis=1) == 1)
+                and np.all(np.isin(block.basis, (0, 1)))
+            )
             for block in self.blocks.values()
         )
 
@@ -192,7 +199,7 @@ def _mode_order(model: Family, data: Recoveries) -> tuple[int, ...]:
 def _facts(model: Family, birds: BirdYears) -> dict[str, np.ndarray]:
     """What the family asks about each bird-year. Lengths are left out if they are all 1."""
     asked = arguments(model.interval)
-    facts = {name: birds.labels[name] for name in ("young", "new") if name in asked}
+    facts = {name: birds.labels[name] for name in asked if name in ("young", "new")}
     if np.any(birds.lengths != 1):
         if "length" not in asked:
             raise ModelError(

@@ -16,7 +16,7 @@ import numpy as np
 from jaxband._core import padding, programs
 from jaxband._core.programs import Maximum
 from jaxband._core.runtime import float64
-from jaxband._errors import one_of, whole
+from jaxband._errors import ModelError, one_of, whole
 from jaxband._fit import search, workers
 from jaxband._fit.engine import FIRST_BARRIER, ITERATIONS, LAST_BARRIER, Engine, task_for, unpadded
 from jaxband._fit.identify import identify
@@ -43,6 +43,11 @@ class Fitter:
         device: Any = None,
     ) -> None:
         one_of("information", information, ("observed", "expected"))
+        if engine.compiled.random:
+            raise ModelError(
+                f"{engine.compiled.model.name} has random effects, and cannot be fitted in a batch. "
+                "Use fixed terms, or fit the tables one at a time."
+            )
         self.engine, self.compiled = engine, engine.compiled
         self.expected = information == "expected"
         self.restarts = whole("restarts", restarts, 0)

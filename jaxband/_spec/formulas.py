@@ -3,7 +3,7 @@
 import functools
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import formulaic
@@ -15,11 +15,24 @@ from jaxband._errors import ModelError
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula, and the names of the variables in it."""
+    """A parsed formula: the names of all its variables, its fixed terms and its random ones."""
 
     text: str
     variables: frozenset[str]
     terms: Any = field(compare=False, repr=False)
+    random: tuple["RandomTerm", ...] = ()
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """``(effects | factors)``, or ``(effects | tag | factors)`` if terms with one tag correlate."""
+
+    effects: Formula
+    tag: str | None
+    factors: tuple[str, ...]
+
+
+_RANDOM = re.compile(r"`[^`]*`|\(([^()|]+)\|(?:([^()|]+)\|)?([^()|]+)\)")
 
 
 def parse(text: object) -> Formula:
@@ -32,8 +45,26 @@ def parse(text: object) -> Formula:
 @functools.lru_cache(maxsize=1024)
 def _parse(text: str) -> Formula:
     example = 'Write it like "~ 1", "~ time" or "~ age * time + sex".'
+    random = []
+
+    def take_out(match: re.Match[str]) -> str:
+        effects, tag, factors = match.groups()
+        if factors is None:  # a name in backticks
+            return match[0]
+        before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
+        if (
+            before[-1] not in "~+"
+            or after[:1] not in "+-"
+            or before.count("(") != before.count(")")
+        ):
+            raise ModelError(f"In {text!r}, {match[0]} must be joined to other terms by +.")
+        names = tuple(name.strip().strip("`") for name in factors.split(":"))
+        random.append(RandomTerm(parse(effects), tag and tag.strip(), names))
+        return "__random__"
+
+    fixed = _RANDOM.sub(take_out, text) + (" - __random__" if random else "")
     try:
-        terms = formulaic.Formula(text)
+        terms = formulaic.Formula(fixed)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise ModelError("it has more than one part")
         # A bare name is a variable even if formulaic has a function of that name, such as `scale`.
@@ -45,7 +76,16 @@ def _parse(text: str) -> Formula:
         ) from None
     if not len(terms):
         raise ModelError(f"The formula {text!r} has no terms. {example}")
-    return Formula(text, variables, terms)
+    for term in random:
+        variables |= term.effects.variables | set(term.factors)
+    return Formula(text, variables, terms, tuple(random))
+
+
+def crossed(formula: Formula, factor: str) -> Formula:
+    """The formula's fixed terms, separately for each level of a factor."""
+    own = parse(f"~ 0 + {factor}").terms[0]
+    terms = [own if str(term) == "1" else own * term for term in formula.terms]
+    return replace(formula, terms=formulaic.SimpleFormula(terms))
 
 
 def _first_line(error: Exception) -> str:
