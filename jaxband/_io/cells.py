@@ -11,12 +11,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxband._io.output import unescape
-
 #: Text, or a number that a workbook or DataFrame already held as one. A blank is "".
 Cell = str | int | float
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(ord("!"), ord("~") + 1)}
+_PLAIN = _INVISIBLE | _FULL_WIDTH
 _EXCEL_TEXT = re.compile(r'="([^"]*)"')
 _MISSING = re.compile(r"[-\u2010-\u2015\u2212.\u2026]*|#?n/?a|n\.a\.|<na>|nan|null", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand|sub|col|column|row) ?)?(totals?|sums?)( .*)?|.* totals?")
@@ -28,8 +28,8 @@ def clean(value: Any) -> Cell:
         if value.isascii() and value.isalnum():
             return value
         if not value.isascii():
-            value = unicodedata.normalize("NFC", value).translate(_INVISIBLE)
-        text = " ".join(unescape(value).split())
+            value = unicodedata.normalize("NFC", value).translate(_PLAIN)
+        text = " ".join(value.split())
         kept_as_text = text.startswith("=") and _EXCEL_TEXT.fullmatch(text)
         return kept_as_text[1] if kept_as_text else text
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):

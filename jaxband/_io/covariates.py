@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from jaxband._data import Recoveries
@@ -18,7 +19,7 @@ _YEAR_ROLES = ("year", "recovery_year")
 def read_covariates(
     source: Source, data: Recoveries, *, encoding: str | None, decimal: str | None
 ) -> pd.DataFrame:
-    """Years, groups as `data` spells them, numbers (NaN if blank) and text (None if blank)."""
+    """Years, groups as `data` spells them, numbers (NaN if blank) and text (missing if blank)."""
     table = load(
         source,
         lambda name: vocabulary.role(name) in _YEAR_ROLES,
@@ -47,5 +48,8 @@ def read_covariates(
         if name in numbers:
             frame[name] = numbers[name]
         else:
-            frame[name] = table.convert(name, lambda cell: None if is_missing(cell) else str(cell))
+            given = ~table.convert(name, is_missing, bool)
+            levels = np.full(len(table), None)
+            levels[given] = group_labels(table.take(given), name, {})
+            frame[name] = levels
     return frame

@@ -75,7 +75,7 @@ class File:
         """The lines, with any style of line end turned into a newline."""
         encoding = self._encoding
         try:
-            with io.TextIOWrapper(self.open(), encoding) as text:
+            with self.open() as stream, io.TextIOWrapper(stream, encoding) as text:
                 read_line = partial(text.readline, limits.LINE_CHARACTERS)
                 for number, line in enumerate(iter(read_line, ""), 1):
                     if "\0" in line or len(line) == limits.LINE_CHARACTERS:

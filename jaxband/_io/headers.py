@@ -9,6 +9,7 @@ from itertools import zip_longest
 from typing import Any
 
 from jaxband._io.cells import clean
+from jaxband._io.vocabulary import year_of_header
 
 #: Says whether a header is one that the reader is looking for.
 Known = Callable[[str], bool]
@@ -48,9 +49,12 @@ def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
     ]
     at = merits.index(max(merits))
     names = texts[at]
-    if at + 1 < len(texts) and _is_second_tier(names, texts[at + 1], known):
+    if at + 1 < len(texts) and _is_second_tier(names, texts[at + 1]):
         at += 1
-        names = [low or high for high, low in zip_longest(names, texts[at], fillvalue="")]
+        names = [
+            low if low[:1].isdigit() else f"{high} {low}".strip()
+            for high, low in zip_longest(names, texts[at], fillvalue="")
+        ]
     widths = [
         len(row) for row, count in zip(texts[at + 1 :], filled[at + 1 :], strict=True) if count
     ]
@@ -58,13 +62,11 @@ def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
     return Header(names, at + 1, sum(map(known, names)), regularity)
 
 
-def _is_second_tier(upper: list[str], lower: list[str], known: Known) -> bool:
-    """Whether `lower` names the columns under a spanning heading, such as "Recovery year"."""
-    pairs = list(zip_longest(upper, lower, fillvalue=""))
-    under_blanks = [i for i, (high, low) in enumerate(pairs) if low and not high]
-    if not under_blanks:
+def _is_second_tier(upper: list[str], lower: list[str]) -> bool:
+    """Whether `lower` lists a run of years under one spanning heading, and has no other number."""
+    numbered = [at for at, text in enumerate(lower) if text[:1].isdigit()]
+    years = [year_of_header(lower[at]) for at in numbered]
+    if len(years) < 2 or years[0] is None or not numbered[0]:
         return False
-    left_of_heading = pairs[: max(under_blanks[0] - 1, 0)]
-    return any(known(high) for high, _ in left_of_heading) and not any(
-        low for _, low in left_of_heading
-    )
+    spanning = [upper[at] for at in numbered if at < len(upper) and upper[at]]
+    return len(spanning) <= 1 and years == list(range(years[0], years[0] + len(years)))

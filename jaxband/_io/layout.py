@@ -15,6 +15,8 @@ from jaxband._io.table import Table
 #: A column of numbers with more distinct values than this is hardly a group.
 MANY_LEVELS = 20
 
+_IN_LONG_FORM = {"year": ("year", "recovery_year"), "released": ("n", "count")}
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -59,8 +61,8 @@ def find_layout(
         role = vocabulary.role(header) if is_free else None
         year = vocabulary.year_of_header(header) if is_free else None
         rival = roles.get(role) if role else None if year is None else years.get(year)
-        if rival and role == "year" and (pair := _two_years(table, rival, header)):
-            roles["year"], roles["recovery_year"] = pair
+        if rival and role and (shared := _shared_role(table, role, rival, header)):
+            roles |= shared
         elif rival:
             raise DataError(
                 f"{table.source}: the column {header!r} clashes with {rival!r}: both name the "
@@ -101,13 +103,15 @@ def refuse_measurement(table: Table, header: str) -> None:
         )
 
 
-def _two_years(table: Table, first: str, second: str) -> tuple[str, str] | None:
-    """In a long table, a bare "year" beside a banding year is the year of recovery."""
+def _shared_role(table: Table, role: str, first: str, second: str) -> dict[str, str]:
+    """In a long table, a bare "year" or "n" beside a fuller name is that of the recoveries."""
+    bare, other = _IN_LONG_FORM.get(role, ("", ""))
+    fuller = [header for header in (first, second) if key(header) != bare]
     roles = {vocabulary.role(header) for header in table.columns}
-    bare = [header for header in (first, second) if key(header) == "year"]
-    if len(bare) != 1 or "count" not in roles or "recovery_year" in roles:
-        return None
-    return (second, first) if bare == [first] else (first, second)
+    is_wide = any(vocabulary.year_of_header(header) is not None for header in table.columns)
+    if len(fuller) != 1 or other in roles or is_wide:
+        return {}
+    return {role: fuller[0], other: second if fuller == [first] else first}
 
 
 def _refuse_stray_counts(table: Table, header: str, year_headers: list[str]) -> None:

@@ -34,7 +34,7 @@ def is_mark(file: File) -> bool:
         return False
     with closing(file.lines()) as lines:
         top = _COMMENT.sub(" ", "".join(islice(lines, 200)))
-    headed = re.search(r"^\W*(ch|year)\b", top, re.IGNORECASE | re.MULTILINE)
+    headed = re.search(r"\b(ch|year)\b", top, re.IGNORECASE)
     return bool(_FIRST.match(top)) or (file.path.suffix.lower() == ".inp" and not headed)
 
 

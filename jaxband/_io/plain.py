@@ -13,7 +13,8 @@ from jaxband._errors import DataError, JaxbandWarning
 from jaxband._io import limits, totals, vocabulary
 from jaxband._io.cells import Cell, is_missing, key
 from jaxband._io.cohorts import number_rows, read_labels, tally
-from jaxband._io.layout import Layout, is_numeric
+from jaxband._io.forms import settle
+from jaxband._io.layout import Layout
 from jaxband._io.table import Column, Table
 
 _NEVER = -1  # The recovery year of a long table's row for the birds not recovered.
@@ -33,6 +34,10 @@ class _Rows:
     mode: np.ndarray
     modes: list[str]
 
+    def name(self, row: int) -> str:
+        """The cohort of a row, in the table's own words."""
+        return ", ".join(f"{name} {self.table.cell(row, name)}" for name in self.layout.labels)
+
     def per_cohort(self, values: np.ndarray) -> np.ndarray:
         """For each row, the sum over the rows of its cohort."""
         return np.bincount(self.cohort, np.nan_to_num(values))[self.cohort]
@@ -40,8 +45,7 @@ class _Rows:
 
 def read_plain(table: Table, layout: Layout, *, blank_is_zero: bool) -> Recoveries:
     """The recoveries in a wide or long table."""
-    _check_columns(table, layout)
-    rows = _rows(table, _with_unnamed_totals(table, layout))
+    rows = _rows(table, settle(table, layout))
     table, roles = rows.table, rows.layout.roles
     found_in, values = _wide(rows) if layout.years else _long(rows)
     is_recovery = found_in != _NEVER
@@ -77,55 +81,6 @@ def read_plain(table: Table, layout: Layout, *, blank_is_zero: bool) -> Recoveri
         modes=rows.modes,
         bird_covariates=list(layout.bird_covariates),
     )
-
-
-def _check_columns(table: Table, layout: Layout) -> None:
-    roles = layout.roles
-    lacking = {
-        "'year' column, for the year of banding": "year" not in roles,
-        "'released' column, for the number banded": not {"released", "never"} & set(roles),
-        "column for each recovery year (1967, 1968, ...), nor the columns 'recovery_year' and "
-        "'recovered' of the long form": not layout.years
-        and not {"recovery_year", "count"} <= set(roles),
-    }
-    for what in (what for what, lacks in lacking.items() if lacks):
-        shown = ", ".join(repr(name[:40]) for name in list(table.columns)[:12])
-        raise DataError(
-            f"{table.source} has no {what}. Its columns begin {shown}. Rename or add the column; "
-            "for records of single birds or a Bird Banding Laboratory export, use read_records."
-        )
-    if not len(table):
-        raise DataError(f"{table.source} has a header but no rows. Add the cohorts.")
-    limits.check_shape(1, len(layout.years), 1, table.source)
-
-
-def _with_unnamed_totals(table: Table, layout: Layout) -> Layout:
-    """Settle the columns whose meaning depends on the form, or shows only in their values."""
-    roles, groups = dict(layout.roles), list(layout.groups)
-    for role in ("frequency", "recovery_year") if layout.years else ("frequency",):
-        if role in roles:
-            groups.append(roles.pop(role))
-    if not layout.years:
-        return replace(layout, roles=roles, groups=groups)
-    if "count" in roles:
-        if "total" in roles:
-            raise DataError(
-                f"{table.source}: both {roles['count']!r} and {roles['total']!r} look like "
-                "totals. Remove one, or name it 'released' if it is the number banded."
-            )
-        roles["total"] = roles.pop("count")
-    suspects = [
-        name for name in groups if is_numeric(table, name) and len(table.distinct(name)) > 2
-    ]
-    if suspects and "released" in roles:
-        counts = table.numbers([roles["released"], *layout.years.values()], whole=True)
-        recovered = np.nansum(counts[:, 1:], axis=1)
-        for name in suspects:
-            written = table.convert(name, lambda cell: key(cell) or "0")
-            for sums in (recovered, counts[:, 0] - recovered):
-                if all(text == f"{value:.0f}" for text, value in zip(written, sums, strict=True)):
-                    groups = [other for other in groups if other != name]
-    return replace(layout, roles=roles, groups=groups)
 
 
 def _rows(table: Table, layout: Layout) -> _Rows:
@@ -201,10 +156,9 @@ def _refuse_repeats(rows: _Rows, found_in: np.ndarray) -> None:
     number, first = number_rows(pd.DataFrame({"c": rows.cohort, "m": rows.mode, "y": found_in}))
     table = rows.table
     for row in np.flatnonzero(first[number] != np.arange(len(table)))[:1]:
-        cohort = ", ".join(f"{name} {table.cell(row, name)}" for name in rows.layout.labels)
         raise DataError(
             f"{table.place(row)} repeats {table.unit} {table.lines[first[number[row]]]}: two rows "
-            f"for the same cohort ({cohort}). Add them together, or add a column that tells them "
+            f"for the same cohort ({rows.name(row)}). Add them together, or add a column that tells them "
             "apart."
         )
 
@@ -248,11 +202,11 @@ def _refuse_gaps(
     for cohort, year, mode in np.argwhere(absent)[:1]:
         way = f" ({rows.modes[mode]})" if len(rows.modes) > 1 else ""
         message = (
-            f"{table.place(rows.first[cohort])}: this cohort has no row for its recoveries in "
-            f"{years[year]}{way}."
+            f"{table.place(rows.first[cohort])}: the cohort ({rows.name(rows.first[cohort])}) has "
+            f"no row for its recoveries in {years[year]}{way}."
         )
         if layout.years or (values[at_large] == 0).any():
-            raise DataError(f"{message} {_ZERO_REMEDY}")
+            raise DataError(f"{message} Check its labels. {_ZERO_REMEDY}")
         warnings.warn(
             f"{message} As the table lists no zeros, its {absent.sum():,} absent rows were taken "
             "as 0. Pass blank_is_zero=True to confirm.",

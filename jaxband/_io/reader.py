@@ -98,7 +98,7 @@ def read(
             )
         else:
             table = load(given, is_known, sheet=sheet, decimal=decimal)
-            data = _from_table(table, list(groups), age, measured, first_year, blank_is_zero)
+            data = _from_table(table, groups, age, measured, first_year, blank_is_zero)
     if covariates is not None:
         frame = read_covariates(covariates, data, encoding=encoding, decimal=decimal)
         data = replace(data, covariates=frame)
@@ -127,12 +127,17 @@ def example(name: str) -> Recoveries:
 
 def _from_table(
     table: Table,
-    groups: list[str],
+    groups: Groups,
     age: str | None,
     bird_covariates: list[str],
     first_year: int | None,
     blank_is_zero: bool,
 ) -> Recoveries:
+    if isinstance(groups, Mapping) or any(table.find(name) is None for name in groups):
+        raise DataError(
+            f"groups is {groups!r}, but {table.source} is a table, not a MARK file. List only "
+            f"its columns, or leave groups out. They begin: {', '.join(table.header[:12])}."
+        )
     layout = find_layout(table, age=age, groups=groups, bird_covariates=bird_covariates)
     if "history" in layout.roles:
         start = 1 if first_year is None else first_year

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain, islice
@@ -20,15 +19,14 @@ from jaxband._io import limits, workbooks
 from jaxband._io.cells import clean
 from jaxband._io.files import File
 from jaxband._io.headers import Header, Known, find_header
+from jaxband._io.output import unescape
+from jaxband._io.rows import Row, data_rows, split
 from jaxband._io.table import Column, ColumnBuilder, Table
 
 Source = str | os.PathLike[str] | pd.DataFrame
-Row = tuple[int, list[Any]]
 
 _TOP = 100  # Rows in which to look for the header.
 _CHUNK = 20_000
-_END = "\ufffe"
-_NOTE = re.compile(r"[#*\u2020]|(notes?|sources?)\b|[^\W\d]\S*( \S+){2}", re.IGNORECASE)
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
@@ -68,7 +66,9 @@ def _from_frame(frame: pd.DataFrame, wanted: Known | None) -> Table:
         column = Column.of(frame.iloc[:, position].to_numpy(dtype=object))
         columns.append((position, column))
     table = _named(Table("the DataFrame", "row", lines, {}), names, columns)
-    return table.take(~np.all([_is_blank(column) for _, column in columns], axis=0))
+    empty = np.all([_is_blank(column) for _, column in columns], axis=0)
+    empty[empty] = [not any(map(str, map(clean, row))) for row in frame[empty].to_numpy()]
+    return table.take(~empty)
 
 
 def _from_workbook(
@@ -100,7 +100,7 @@ def _from_text(file: File, known: Known, wanted: Known | None) -> Table:
         headers = {}
         for delimiter in ",;\t| ":
             try:
-                rows = [cells for _, cells in _split(top, delimiter, file, strict=False)]
+                rows = [cells for _, cells in split(top, delimiter, str(file.path), strict=False)]
             except DataError:
                 continue
             headers[delimiter] = find_header(rows, known)
@@ -109,35 +109,13 @@ def _from_text(file: File, known: Known, wanted: Known | None) -> Table:
         # Spaces split titles and names too, so they come last unless they alone find a known name.
         delimiter = max(headers, key=lambda d: (headers[d].n_known > 0, d != " ", headers[d].merit))
         blank = Table(str(file.path), "line", np.empty(0), {}, delimiter)
-        body = _split(chain(top, lines), delimiter, file, strict=True)
-        return _from_rows(blank, body, headers[delimiter], wanted)
-
-
-def _split(lines: Iterable[str], delimiter: str, file: File, *, strict: bool) -> Iterator[Row]:
-    """Numbered rows. Where `strict`, a quotation that runs on over other rows is an error."""
-    if delimiter == " ":
-        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
-    # A quotation still open at the end swallows this extra line, and so is noticed.
-    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
-    start = 1
-    try:
-        for cells in reader:
-            end = reader.line_num
-            if strict and end > start and any(_runs_on(c, delimiter, len(cells)) for c in cells):
-                raise csv.Error
-            if cells != [_END]:
-                yield start, cells
-            start = end + 1
-    except csv.Error:
-        raise DataError(
-            f"{file.path}, line {start}: a quotation mark is left open, or a cell is far too "
-            "long. Correct the line."
-        ) from None
-
-
-def _runs_on(cell: str, delimiter: str, width: int) -> bool:
-    """Whether a cell of several lines holds other rows, not just a wrapped remark."""
-    return "\n" in cell and (cell.endswith(_END) or cell.count(delimiter) >= max(width - 1, 2))
+        body = split(chain(top, lines), delimiter, blank.source, strict=True)
+        table = _from_rows(blank, body, headers[delimiter], wanted)
+    columns = {
+        unescape(name): Column(column.codes, [unescape(str(cell)) for cell in column.values])
+        for name, column in table.columns.items()
+    }
+    return replace(table, columns=columns)
 
 
 def _from_rows(blank: Table, rows: Iterable[Row], header: Header, wanted: Known | None) -> Table:
@@ -145,7 +123,9 @@ def _from_rows(blank: Table, rows: Iterable[Row], header: Header, wanted: Known 
     pick: Callable[[list[Any]], Any] = itemgetter(*positions)
     builders = [ColumnBuilder() for _ in positions]
     numbers = [np.empty(0, int)]
-    body = _body(islice(rows, header.n_rows, None), header.names, blank)
+    body = data_rows(
+        islice(rows, header.n_rows, None), header.names, f"{blank.source}, {blank.unit}"
+    )
     while True:
         lines, chunk = [], []
         for line, cells in islice(body, _CHUNK):
@@ -159,40 +139,6 @@ def _from_rows(blank: Table, rows: Iterable[Row], header: Header, wanted: Known 
             builder.add(column)
     columns = [(p, b.column()) for p, b in zip(positions, builders, strict=True)]
     return _named(replace(blank, lines=np.concatenate(numbers)), header.names, columns)
-
-
-def _body(rows: Iterable[Row], names: list[str], table: Table) -> Iterator[Row]:
-    """Rows of the header's width, without empty ones, comments, footnotes and repeated headers."""
-    width = len(names)
-    notes: list[Row] = []
-    for line, cells in rows:
-        if len(cells) == width > 1 and not notes and _is_ordinary(cells, names[0]):
-            yield line, cells
-            continue
-        texts = [str(clean(cell)) for cell in cells]
-        filled = [text for text in texts if text]
-        if not filled or filled == [name for name in names if name]:
-            continue
-        is_note = width > 1 and len(filled) == 1 and _NOTE.match(filled[0])
-        if is_note and filled[0].startswith("#"):
-            continue
-        if any(texts[width:]) and not is_note:
-            raise DataError(
-                f"{table.source}, {table.unit} {line} has more cells than the {width} of the "
-                f"header; the last is {filled[-1][:60]!r}. Give each column a name, and put "
-                "quotes round any cell that holds the separator."
-            )
-        notes.append((line, [*cells, *[""] * width][:width]))
-        # Text with rows below it may be a heading that says what they are, so it is not dropped.
-        if not is_note:
-            yield from notes
-            notes.clear()
-
-
-def _is_ordinary(cells: list[Any], first_name: str) -> bool:
-    """A quick test that passes most rows of data, and no row that `_body` would drop."""
-    first = str(cells[0]).strip()
-    return first != "" and first != first_name and str(cells[1]).strip() != ""
 
 
 def _positions(names: Sequence[str], wanted: Known | None, source: str) -> list[int]:

@@ -49,8 +49,8 @@ def read_table(
 def without_total_row(table: Table, numeric: Sequence[str]) -> Table:
     """The table less a last row that is labelled as a total and is the sum of a column."""
     last = len(table) - 1
-    labels = [name for name in table.columns if last > 0 and is_total(table.cell(last, name))]
-    if not labels or table.convert(labels[0], is_total, bool)[:last].any():
+    labels = [name for name in table.columns if last > 0 and table.cell(last, name) != ""][:1]
+    if not labels or table.convert(labels[0], is_total, bool).nonzero()[0].tolist() != [last]:
         return table
     values = table.numbers([name for name in numeric if name not in labels])
     given = ~np.isnan(values[last])

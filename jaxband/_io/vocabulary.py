@@ -46,7 +46,9 @@ _AGES = {
     "ty thirdyear aty afterthirdyear",
 }
 _AGE_OF = {name: age for age, names in _AGES.items() for name in names.split()}
-_MODE_OF = {"unsolicited": "reported", "nonsolicited": "reported", "notsolicited": "reported"}
+_MODE_OF = {"solicited": "solicited"} | dict.fromkeys(
+    ("reported", "unsolicited", "nonsolicited", "notsolicited"), "reported"
+)
 
 
 def role(header: object) -> str | None:

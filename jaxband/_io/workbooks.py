@@ -11,8 +11,9 @@ from typing import Any
 from jaxband._errors import DataError, JaxbandError, choices
 from jaxband._io import limits
 from jaxband._io.files import File
+from jaxband._io.rows import Row
 
-Rows = list[tuple[int, list[Any]]]
+Rows = list[Row]
 
 
 def sheets(file: File, sheet: str | int | None) -> dict[str, Rows]:

@@ -26,6 +26,11 @@ _OTHER_NAMES = {
     "how": ("how obtained",),
     "condition": ("fate",),
 }
+_RIVALS = {
+    prefix + one: prefix + other
+    for prefix in ("", PREFIX)
+    for one, other in (("year", "date"), ("date", "year"))
+}
 _FIELD_OF_NAME = {key(field): field for field in FIELDS} | {
     key(name): field for field, names in _OTHER_NAMES.items() for name in names
 }
@@ -56,10 +61,13 @@ def find_fields(table: Table, columns: Columns) -> dict[str, str]:
         if found:
             fields[field] = found[0]
     spoken_for = set(fields.values())
+    # A year that the user names is not overruled by a date that is there too, nor the reverse.
+    named = {*fields, *(_RIVALS[field] for field in fields if field in _RIVALS)}
+    named |= {field for field, headers in columns.items() if headers is None}
     export = bbl.is_export(table.columns)
     for header in table.columns:
         guess = _guess(header, export)
-        if guess is None or guess in columns or header in spoken_for:
+        if guess is None or guess in named or header in spoken_for:
             continue
         if guess in fields:
             raise DataError(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxband._data import RESERVED, Recoveries
-from jaxband._errors import DataError
+from jaxband._errors import DataError, JaxbandWarning
 from jaxband._io import limits, options, vocabulary
 from jaxband._io.cells import clean
 from jaxband._io.records import shapes
@@ -127,6 +128,13 @@ def read_records(
     del tables  # The ledgers hold the rows in use; these would keep the rest in memory.
 
     data = tabulate(banded, found, rules)
+    if not len(found):
+        warnings.warn(
+            "No encounter counts as a recovery. Check the filters and the hunting season:\n"
+            + found.report().to_string(index=False),
+            JaxbandWarning,
+            stacklevel=2,
+        )
     return Records(data, pd.concat([banded.report(), found.report()], ignore_index=True))
 
 

@@ -70,6 +70,8 @@ def _months(given: Iterable[int], option: str) -> list[int]:
             f"{option} is {months}. List every month, as numbers from 1 to 12 or the inexact "
             f"codes {', '.join(map(str, INEXACT_MONTHS))}."
         )
+    if len(months) == 2 and max(months) <= 12 and (months[1] - months[0]) % 12 not in (0, 1, 11):
+        raise DataError(f"{option} is {months}. List every month, not just the first and last.")
     return list(dict.fromkeys(map(int, months)))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxband._io import vocabulary
-from jaxband._io.cells import Cell, is_missing, key
+from jaxband._io.cells import Cell, is_missing, is_total, key
 from jaxband._io.cohorts import group_labels
 from jaxband._io.records.dates import UNKNOWN, years_and_months
 from jaxband._io.records.fields import PREFIX
@@ -60,6 +60,8 @@ def keep_only(ledger: Ledger, keep: Conditions, rules: Rules) -> None:
 
 def label_bandings(ledger: Ledger, rules: Rules, *, by_age: bool) -> None:
     """Work out the cohort of each record from its banding fields, for `labels`."""
+    for name in {"year", "date"}.intersection(ledger.fields):
+        ledger.leave_out(ledger.table.convert(ledger.fields[name], is_total, bool), "row of totals")
     _place_bandings(ledger, rules)
     if by_age:
         ages = ledger.table.convert(ledger.require("age"), partial(_age, ledger, rules))

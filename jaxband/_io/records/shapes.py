@@ -10,7 +10,7 @@ import pandas as pd
 from jaxband._errors import DataError
 from jaxband._io.cells import Cell, is_missing, key
 from jaxband._io.records.fields import FIELDS, PREFIX, Columns, find_fields, is_of_encounter
-from jaxband._io.records.ledger import Ledger
+from jaxband._io.records.ledger import Ledger, code
 from jaxband._io.table import Table
 
 LIVE = re.compile(r"(a?live|recap|retrap|resight|sight|control|seenalive|releasedalive).*")
@@ -37,9 +37,12 @@ def split(first: Table, second: Table | None, columns: Columns) -> tuple[Ledger,
     elif second is None:
         own_row = found = _rows_with_an_encounter(first, fields)
     if own_row is None and not any(name in other_fields for name in _DATES):
-        # With one date in its row, an encounter's date and place are those of its finding.
+        # A bare "date" or "state" in an encounter's own row is that of its finding.
+        by_event = "event" in other_fields
         other_fields = {
-            PREFIX + name if name in _OF_EVENT else name: header
+            PREFIX + name
+            if name in _OF_EVENT and (by_event or key(header) == name)
+            else name: header
             for name, header in other_fields.items()
         }
     if _all_found(first, fields):
@@ -81,7 +84,7 @@ def describes_encounter(name: str, bandings: Ledger, encounters: Ledger) -> bool
         return True
     # In a table of both, a column that is filled in only for birds found is about their finding.
     never_found = ~np.isin(bandings.values["row"], encounters.values.get("banding", []))
-    filled = _filled(bandings.table, [header])
+    filled = ~bandings.table.convert(header, is_missing, bool)
     return encounters.find(name) is not None and not filled[never_found].any()
 
 
@@ -108,7 +111,9 @@ def _rows_with_an_encounter(table: Table, fields: dict[str, str]) -> np.ndarray:
 
 
 def _filled(table: Table, headers: list[str]) -> np.ndarray:
-    cells = [table.convert(h, lambda c: not is_missing(c), bool) for h in headers]
+    cells = [
+        table.convert(h, lambda c: not is_missing(c) and code(c) != "0", bool) for h in headers
+    ]
     return np.any(cells, axis=0)
 
 
