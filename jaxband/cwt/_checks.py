@@ -47,13 +47,15 @@ def _fractions(samples: Source, key: str) -> pd.DataFrame:
     )
 
 
-def _independence(counts: np.ndarray, draws: int) -> tuple[float, float, int, np.ndarray]:
+def _independence(
+    counts: np.ndarray, draws: int, rng: np.random.Generator
+) -> tuple[float, float, int, np.ndarray]:
     """Deviance, Pearson's statistic, df, and the latter in random tables with the same totals."""
     counts = counts[counts.any(axis=1)][:, counts.any(axis=0)].astype(int)
     if min(counts.shape) < 2:
         return 0.0, 0.0, 0, np.zeros(draws)
     expected = stats.contingency.expected_freq(counts)
-    tables = stats.random_table(counts.sum(axis=1), counts.sum(axis=0), seed=0)
+    tables = stats.random_table(counts.sum(axis=1), counts.sum(axis=0), seed=rng)
     batch = max(1, 2**20 // counts.size)
     drawn = [
         ((tables.rvs(min(batch, draws - done)) - expected) ** 2 / expected).sum(axis=(1, 2))
@@ -87,7 +89,7 @@ def check_tributaries(samples: Source) -> Check:
     """
     table = _fractions(samples, "tributary")
     counts = np.column_stack([table["tagged"], table["inspected"] - table["tagged"]])
-    figures = _p_values(*_independence(counts, 9999)[1:])
+    figures = _p_values(*_independence(counts, 9999, np.random.default_rng(0))[1:])
     seen = table["tagged_fraction"]
     finding = f"The tagged fraction runs from {seen.min():.4f} to {seen.max():.4f}. "
     return Check(finding + _test_in_words(figures), pd.Series(figures), table)
@@ -187,7 +189,8 @@ def check_overdispersion(
         for name, rows in cells.assign(group=group).groupby("group", sort=False)
     }
     draws = int(np.clip(2e7 // max(1, sum(m.size for m in matrices.values())), 199, 9999))
-    fits = {name: _independence(counts, draws) for name, counts in matrices.items()}
+    rng = np.random.default_rng(0)
+    fits = {name: _independence(counts, draws, rng) for name, counts in matrices.items()}
     table = pd.DataFrame(
         [(name, *fit[:3]) for name, fit in fits.items() if fit[2] > 0],
         columns=["group", "deviance", "chi_square", "df"],

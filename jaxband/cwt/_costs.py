@@ -19,8 +19,10 @@ def calibrate_costs(effort: Source) -> pd.DataFrame:
         ``stratum``, ``full_cost`` and ``cost_exponent``, which `Plan.update` accepts.
 
     Example:
+        >>> import pandas as pd
+        >>> from jaxband import cwt
         >>> seen = {"stratum": "sport", "sampling_rate": [0.18, 1], "sampling_cost": [2, 21]}
-        >>> costs = calibrate_costs(pd.DataFrame(seen))
+        >>> costs = cwt.calibrate_costs(pd.DataFrame(seen))
     """
     columns = {"sampling_rate": SOME_RATE, "sampling_cost": POSITIVE}
     table = read(effort, ["stratum"], columns, required=list(columns), unique=False)

@@ -10,7 +10,15 @@ from .._errors import DataError, JaxbandWarning
 from ._columns import COUNT, Source, read, refuse
 from ._formulas import estimated_variance
 from ._harvest import Harvest, check_covariance, cohort_cv2, summarise
-from ._tables import COHORTS, STRATA, need, positions, settle_cohorts, settle_strata
+from ._tables import (
+    COHORTS,
+    STRATA,
+    check_recovered,
+    need,
+    positions,
+    settle_cohorts,
+    settle_strata,
+)
 
 
 def observed(
@@ -76,23 +84,12 @@ def _expand(
     # Counts are exact, where a rate typed beside them may have been rounded.
     rate = (places["inspected"] / places["caught"]).fillna(strata["sampling_rate"])
     strata["sampling_rate"] = rate.mask(places["caught"] == 0, 0.0)
-    rate = groups["tagged"] / groups["released"]
-    cohorts["tagging_rate"] = rate.fillna(cohorts["tagging_rate"])
+    check_recovered(places, groups, rows)
 
     i, j = positions(rows, strata, "stratum"), positions(rows, cohorts, "cohort")
     sampling = need(strata, "sampling_rate") * strata["decoding_rate"].to_numpy()
     found = sampling[i] * need(cohorts, "tagging_rate")[j]
     some = rows["recovered"] > 0
-    for table, index, most, name in (
-        (strata, i, places["inspected"].fillna(strata["caught"]), "fish inspected"),
-        (cohorts, j, groups["tagged"], "fish tagged"),
-    ):
-        recovered = np.bincount(index, rows["recovered"], len(table))
-        refuse(
-            table.assign(recovered=recovered, most=most),
-            recovered > most,
-            f"{{recovered}} tags were recovered from {{most}} {name}. Check the counts.",
-        )
     refuse(rows, some & (found == 0), "tags were recovered at a rate of 0. Check the rates.")
     harvest = rows["recovered"] / np.where(some, found, 1.0)
     return strata, cohorts, rows[["recovered"]].assign(i=i, j=j, found=found, harvest=harvest)
@@ -121,7 +118,8 @@ def estimate_harvest(
             is otherwise an error.
 
     Example:
-        >>> table = estimate_harvest(*ketchikan()).by_cohort
+        >>> from jaxband import cwt
+        >>> table = cwt.estimate_harvest(*cwt.ketchikan()).by_cohort
     """
     check_covariance(covariance)
     places, groups, cells, left_out = observed(strata, cohorts, recoveries, skip_unmatched)

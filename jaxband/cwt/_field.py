@@ -28,7 +28,7 @@ def _precision(rate: np.ndarray, sample: np.ndarray) -> pd.DataFrame:
             "expected_tags": rate * sample,
             "no_tag_risk": (1 - rate) ** sample,
             "bias": np.where(certain, 0.0, bias),
-            "cv": np.where(certain, 0.0, np.sqrt(cv2)),
+            "cv": np.where(certain, 0.0, np.sqrt(np.abs(cv2))),
         }
     )
 
@@ -45,7 +45,8 @@ def field_precision(
     bias and the risk.
 
     Example:
-        >>> table = field_precision([0.02, 0.06], [250, 500, 1000])
+        >>> from jaxband import cwt
+        >>> table = cwt.field_precision([0.02, 0.06], [250, 500, 1000])
     """
     rates = _numbers(tagging_rate, "tagging_rate", SOME_RATE)
     samples = _numbers(field_sample, "field_sample", SIZE)
@@ -61,7 +62,8 @@ def field_sample_size(
     always does better.
 
     Example:
-        >>> int(field_sample_size(0.06, cv=0.2)["field_sample"][0])
+        >>> from jaxband import cwt
+        >>> int(cwt.field_sample_size(0.06, cv=0.2)["field_sample"][0])
         488
     """
     rate = np.array(_numbers(tagging_rate, "tagging_rate", SOME_RATE))

@@ -79,13 +79,14 @@ def field_moments(sample: Array, rate: Array) -> tuple[Array, Array]:
     that does not grow with the sample, and can be differentiated in the rate.
     """
     xp = rate.__array_namespace__()
-    size, share = sample[..., None], xp.minimum(rate, _ALMOST_ONE)[..., None]
+    # Scaled and not clipped, here and in the result: a clip would lose the slope at a rate of 1.
+    size, share = sample[..., None], _ALMOST_ONE * rate[..., None]
     log_empty = size * xp.log1p(-share)
     generating = xp.exp(size * xp.log1p(share * np.expm1(-_NODES))) - xp.exp(log_empty)
     weights = _STEP * _NODES * generating / -xp.expm1(log_empty)
     mean = sample * rate * xp.sum(weights, axis=-1)
     square = (sample * rate) ** 2 * xp.sum(weights * _NODES, axis=-1)
-    return mean - 1, xp.maximum(square - mean**2, 0.0)
+    return mean - 1, square - mean**2
 
 
 def inverse_rate_cv2(rate: Array, stated_cv: Array, field_sample: Array) -> Array:

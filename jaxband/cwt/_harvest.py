@@ -49,11 +49,10 @@ class Harvest:
     )
 
     def __repr__(self) -> str:
+        total = "Total harvest {harvest:.1f}, variance {variance:.1f}, SE {se:.1f}, CV {cv:.4f}"
         lines = [
             show(self.by_cohort[["cohort", *self.total.index]]),
-            "Total harvest {harvest:.1f}, variance {variance:.1f}, SE {se:.1f}, CV {cv:.4f}".format_map(
-                self.total
-            ),
+            total.format_map(self.total),
             f"Covariance: {self.covariance}, between {COVARIANCES[self.covariance]}",
         ]
         counts = self.left_out.groupby(["table", "problem"], as_index=False).size()
@@ -94,7 +93,7 @@ def cohort_cv2(cohorts: pd.DataFrame) -> np.ndarray:
             JaxbandWarning,
             stacklevel=3,
         )
-    return inverse_rate_cv2(rate, cohorts["inverse_rate_cv"].to_numpy(), sample)
+    return inverse_rate_cv2(rate, cohorts["inverse_rate_cv"].to_numpy(), sample * some)
 
 
 def summarise(
@@ -159,7 +158,8 @@ def expected_harvest(plan: Plan, *, covariance: str = "full") -> Harvest:
             tagged fractions are known.
 
     Example:
-        >>> cv = expected_harvest(Plan(*ketchikan())).total["cv"]
+        >>> from jaxband import cwt
+        >>> cv = cwt.expected_harvest(cwt.Plan(*cwt.ketchikan())).total["cv"]
     """
     check_covariance(covariance)
     found = plan._decoding * rates(plan, "sampling")[:, None] * rates(plan, "tagging")

@@ -14,7 +14,8 @@ def ketchikan() -> Tables:
     ``sampling_rate`` is the paper's, which is inspected / caught to two decimals.
 
     Example:
-        >>> strata, cohorts, recoveries = ketchikan()
+        >>> from jaxband import cwt
+        >>> strata, cohorts, recoveries = cwt.ketchikan()
     """
     tables = []
     for name, numeric in zip(Tables._fields, (STRATA, COHORTS, RECOVERIES), strict=True):

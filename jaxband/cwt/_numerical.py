@@ -2,11 +2,12 @@
 
 In the logarithms of the rates, cost and variance are sums of exponentials and the log of each
 chance of detection is all but exactly concave, so a local optimum is the global one. It is found
-by the method of multipliers around jaxopt's L-BFGS-B, with gradients by autodiff.
+by a primal-dual interior-point method, as a jaxopt solver. (Quasi-Newton methods stall here: a
+cap on risk adds one steep limit for each cohort.)
 """
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,67 +17,114 @@ from .._core.optimisers import jaxopt
 from .._core.runtime import float64
 from .._errors import ModelError
 from ._closed_form import TINY_RATE, weights
-from ._formulas import Array, log_one_minus_exp
+from ._formulas import Array
+from ._newton import COST, RISKS, VARIANCE, Hessian, derivatives, solve, straighten
 from ._problem import Problem
 
-COST, VARIANCE = 0, 1
-
-# Limits are tightened by twice the tolerance, so that an answer never exceeds the real ones.
-TOLERANCE = 1e-7
-_FLAT = 1e-4
-_ROUNDS = 60
+# Limits are tightened by this fraction, so that rounding never takes an answer past them.
+MARGIN = 1e-8
+_LAST_BARRIER = 1e-14
+_LONGEST_STEP = 1.5
 
 
-class _Round(NamedTuple):
-    """What is constant while L-BFGS-B runs."""
+class NoOptimum(ModelError):
+    """The solver found no rates that meet the limits and cannot be bettered."""
 
-    origin: Array  # log rates
-    scale: Array
+
+class _Task(NamedTuple):
+    """Inequalities come in the order: measures, lower bounds, upper bounds."""
+
+    problem: Problem
     shift: Array
-    objective: Array  # 1 for the measure being minimised
-    limits: Array
-    multipliers: Array
-    penalties: Array
+    objective: Array  # (measure,), 1 for the one to minimise
+    limits: Array  # (inequality,)
+    used: Array  # (inequality,)
 
 
-def _risk_scale(hazard: Array) -> Array:
-    """-log(-log(risk)) from -log(1 - risk). For one stratum it is linear in the log rates."""
-    xp = hazard.__array_namespace__()
-    moderate = xp.clip(hazard, 1e-200, 30.0)
-    return xp.where(hazard > 30.0, hazard, -xp.log(-log_one_minus_exp(moderate)))
+class _State(NamedTuple):
+    slack: Array  # (inequality,)
+    multipliers: Array  # (inequality,)
+    barrier: Array
+    error: Array
+
+
+def _longest(values: Array, change: Array) -> Array:
+    """The longest step, up to 1, that keeps positive values positive."""
+    return 1 / jnp.maximum(1.0, jnp.max(-change / values) / 0.995)
 
 
 @jax.jit
-def _measures(log_rates: Array, problem: Problem, shift: Array) -> Array:
-    """Cost, variance and each cohort's risk, on scales where all have slopes near 1."""
-    rates = jnp.exp(log_rates)
-    measures = jnp.log(jnp.stack([problem.costs(rates).sum(), problem.variance(rates) + shift]))
-    if problem.watched is None:
-        return measures
-    return jnp.concatenate([measures, _risk_scale(-problem.log_power(rates))])
+def _step(log_rates: Array, state: _State, task: _Task) -> tuple[Array, _State]:
+    def parts(values: Array) -> list[Array]:
+        return jnp.split(values, [task.objective.size, task.objective.size + log_rates.size])
 
+    slack, duals = state.slack, state.multipliers * task.used
+    limited, free, _ = parts(task.used)
+    weight = task.objective + parts(duals)[0]
+    measures, jacobian, hessian = derivatives(task.problem, log_rates, task.shift, weight)
+    jacobian *= free
+    room = task.limits - jnp.concatenate([measures, -log_rates, log_rates])
+    slack = jnp.where(task.used, jnp.maximum(slack, room), 1.0)
+    gap = jnp.where(task.used, slack - room, 0.0)
 
-def _lagrangian(step: Array, problem: Problem, fixed: _Round) -> Array:
-    excess = _measures(fixed.origin + step / fixed.scale, problem, fixed.shift) - fixed.limits
-    # Equal to (max(0, m + p e) ** 2 - m ** 2) / 2p, without its cancellation.
-    active = jnp.maximum(excess, -fixed.multipliers / fixed.penalties)
-    penalty = active * (fixed.multipliers + fixed.penalties * active / 2)
-    return jnp.sum(jnp.where(fixed.objective, excess, penalty))
+    _, below, above = parts(duals)
+    imbalance = weight @ jacobian - below + above
+    size = weight @ jnp.abs(jacobian) + below + above + 1e-6
+    error = jnp.maximum(jnp.abs(imbalance / size).max(), 100 * gap.max())
 
-
-_value_and_gradient = jax.jit(jax.value_and_grad(_lagrangian))
-
-
-@functools.cache
-def _solver() -> Any:
-    return jaxopt.ScipyBoundedMinimize(
-        fun=_value_and_gradient,
-        value_and_grad=True,
-        jit=False,
-        method="L-BFGS-B",
-        maxiter=100,
-        options={"ftol": 1e-15, "gtol": 1e-9, "maxcor": 20},
+    stiffness = duals / slack
+    # No slack is asked to go below what rounding can resolve.
+    least = jnp.maximum(_LAST_BARRIER, 1e-13 * duals)
+    target = jnp.maximum(state.barrier, least)
+    push = jnp.where(task.used, target / slack - duals + stiffness * gap, 0.0)
+    cohorts = hessian.cross.shape[1]
+    hessian = Hessian(
+        jnp.where(free, hessian.diagonal + parts(stiffness)[1] + parts(stiffness)[2], 1.0),
+        hessian.cross * free[cohorts:, None] * free[:cohorts],
     )
+    give = 1 / jnp.where(limited, parts(stiffness)[0], 1.0)
+    top = parts(push)[1] - parts(push)[2] - imbalance
+    move, change = solve(hessian, jacobian * limited[:, None], give, top, -give * parts(push)[0])
+
+    used_up = jnp.concatenate([jacobian @ move, -move, move])
+    slack_change = jnp.where(task.used, -gap - used_up, 0.0)
+    dual_change = (push + stiffness * used_up).at[: change.size].set(change)
+    primal = jnp.minimum(_longest(slack, slack_change), _LONGEST_STEP / jnp.abs(move).max())
+    dual = _longest(state.multipliers, dual_change)
+
+    # The barrier falls only once the iterate has caught up with it.
+    progress = jnp.minimum(primal, dual) * (gap.max() < 0.1)
+    fall = jnp.select([progress > 0.95, progress > 0.5], [0.02, 0.15], 1.0)
+    barrier = jnp.maximum(state.barrier * fall, _LAST_BARRIER)
+    error = jnp.maximum(error, 1e-8 * (duals * slack / least).max())
+    # Multipliers grow without bound when no rates meet the limits. A NaN ends jaxopt's loop.
+    error = jnp.where(duals.max() > 1e12, jnp.nan, error)
+    multipliers = state.multipliers + dual * dual_change
+    state = _State(slack + primal * slack_change, multipliers, barrier, error)
+    return log_rates + primal * move, state
+
+
+@dataclasses.dataclass(eq=False)
+class _InteriorPoint(jaxopt.base.IterativeSolver):
+    """The loop runs in Python around one compiled step, which halves the time to compile."""
+
+    maxiter: int = 150
+    tol: float = 1e-7
+    implicit_diff: bool = False
+    jit: bool = False
+    unroll: bool = True
+    verbose: bool = False
+
+    def init_state(self, log_rates: Array, task: _Task) -> _State:
+        bounds = task.limits[task.objective.size :] - np.concatenate([-log_rates, log_rates])
+        slack = np.where(task.used, np.concatenate([np.full(task.objective.size, 0.1), bounds]), 1)
+        barrier = np.float64(0.1 / task.used.sum())
+        multipliers = barrier / slack
+        multipliers[[COST, VARIANCE]] = 1.0
+        return _State(slack, multipliers, barrier, np.float64(np.inf))
+
+    def update(self, log_rates: Array, state: _State, task: _Task) -> "jaxopt.OptStep":
+        return jaxopt.OptStep(*_step(log_rates, state, task))
 
 
 @float64
@@ -90,60 +138,39 @@ def minimise(
 ) -> np.ndarray:
     """The least variance within a budget or, with none, the least cost within the other limits.
 
-    The caller has made sure that some rates meet the limits.
+    Raises NoOptimum if the limits cannot all be met.
     """
-    free = problem.lower < problem.upper
-    if not free.any():
-        return problem.lower
     low, high = (np.log(np.maximum(bound, TINY_RATE)) for bound in (problem.lower, problem.upper))
+    free = high - low > 1e-9
+    if not free.any():
+        return problem.upper
     # Replace the part of the variance that no rate can remove, which would flatten its logarithm.
     top = np.exp(high)
-    shift = float((weights(problem, top) / top).sum() / 2 - problem.variance(top))
-    arrays = jax.device_put(problem)
+    shift = (weights(problem, top) / top).sum() / 2 - problem.variance(top)
 
-    def measures(log_rates: np.ndarray) -> np.ndarray:
-        return np.asarray(_measures(log_rates, arrays, shift))
-
-    best = measures(high)
-    # A limit of 1e4 on these logarithmic scales never binds.
-    limits = np.full(best.size, 1e4)
-    if variance is not None:
-        limits[VARIANCE] = np.log(variance + shift)
-    if max_risk is not None:
-        limits[2:] = _risk_scale(-np.log1p(-np.asarray(max_risk)))
-    limits = np.maximum(limits - 2 * TOLERANCE, best)
+    at_top = np.r_[problem.costs(top).sum(), problem.variance(top), -problem.log_power(top)]
+    used = np.zeros(at_top.size, bool)
+    wanted = at_top.copy()
     if budget is not None:
-        limits[COST] = np.log(budget) - 2 * TOLERANCE
-    objective = np.arange(best.size) == (COST if budget is None else VARIANCE)
+        used[COST], wanted[COST] = True, budget
+    if variance is not None:
+        used[VARIANCE], wanted[VARIANCE] = True, variance
+    if max_risk is not None:
+        used[RISKS], wanted[RISKS] = problem.watched.any(axis=0), -np.log1p(-max_risk)
+    limits = straighten(wanted, shift) - MARGIN
+    # A limit that only the highest rates meet must still leave an interior.
+    limits[VARIANCE:] = np.maximum(limits, straighten(at_top, shift) + MARGIN / 10)[VARIANCE:]
+    objective = 1.0 * (np.arange(used.size) == (COST if budget is None else VARIANCE))
+    task = _Task(problem, shift, objective, np.r_[limits, -low, high], np.r_[used, free, free])
 
-    position = np.clip(np.log(np.maximum(start, TINY_RATE)), low, high)
-    multipliers = np.where((limits < 1e3) & (np.arange(best.size) < 2), 1.0, 0.0)
-    strength, previous = 10.0, np.inf
-    for _ in range(_ROUNDS):
-        # The curvature in a log rate is close to its share of the cost.
-        costs = problem.costs(np.exp(position))
-        share = np.where(free, costs / costs.sum(), 1 / problem.harvest.shape[1])
-        scale = np.sqrt((share + 1e-4 / share.size) * problem.cost_exponent)
-        typical = np.concatenate([[1.0, 1.0], share + 1e-4 / share.size])[: best.size]
-        penalties = strength * np.maximum(multipliers, typical)
-        limits[objective] = measures(position)[objective]
-        fixed = _Round(position, scale, shift, objective, limits, multipliers, penalties)
-        bounds = ((low - position) * scale, (high - position) * scale)
-        step = np.asarray(_solver().run(np.zeros_like(position), bounds, arrays, fixed).params)
-        gradient = np.asarray(_value_and_gradient(step, arrays, fixed)[1])
-        slope = np.abs(np.clip(step - gradient, *bounds) - step).max()
-
-        position = np.clip(position + step / scale, low, high)
-        excess = np.maximum(measures(position) - limits, -multipliers / penalties) * ~objective
-        multipliers = np.maximum(multipliers + penalties * excess, 0.0)
-        error = np.abs(excess).max()
-        if error < TOLERANCE and slope < _FLAT * max(1.0, multipliers.max()):
-            rates = np.where(position >= high - 1e-12, problem.upper, np.exp(position))
-            return np.where(position <= low + 1e-12, problem.lower, rates)
-        if error > max(previous / 4, TOLERANCE):
-            strength = min(4 * strength, 1e9)
-        previous = error
-    raise ModelError(
-        "The search for the best rates did not converge. This happens when the limits leave "
-        "almost no choice: loosen the budget, the CV or the risk a little."
-    )
+    inset = np.minimum(0.1, (high - low) / 4)
+    start = np.clip(np.log(np.maximum(start, TINY_RATE)), low + inset, high - inset)
+    solver = _InteriorPoint()
+    position, state = jax.device_get(solver.run(start, jax.device_put(task)))
+    if not state.error <= solver.tol:
+        raise NoOptimum(
+            "The search for the best rates did not converge. This can happen when the limits "
+            "leave almost no choice: loosen the budget, the CV or the risk a little."
+        )
+    rates = np.where(position > high - MARGIN / 10, problem.upper, np.exp(position))
+    return np.where(position < low + MARGIN / 10, problem.lower, rates)

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ModelError, choices
-from ._closed_form import closed_form, is_exact
 from ._columns import POSITIVE, RATE, RISK, number, refuse
 from ._formulas import FEWEST_FIELD_TAGS
 from ._harvest import COVARIANCES, check_covariance, cohort_cv2, rates, show
-from ._numerical import TOLERANCE, minimise
 from ._plan import Plan
 from ._problem import Problem
 from ._risk import Watched, risk, watched_cells
+from ._search import affordable, best_rates
 from ._select import chosen
 from ._tables import full_tagging_cost, need
 
@@ -75,8 +74,9 @@ def optimise(
         covariance: as in `expected_harvest`.
 
     Example:
-        >>> plan = Plan(*ketchikan()).update(cost_per_tag=0.10)
-        >>> best = optimise(plan, "tagging", budget=20_000)
+        >>> from jaxband import cwt
+        >>> plan = cwt.Plan(*cwt.ketchikan()).update(cost_per_tag=0.10)
+        >>> best = cwt.optimise(plan, "tagging", budget=20_000)
     """
     if (budget is not None and cv is not None) or (budget, cv, max_risk) == (None, None, None):
         raise ModelError("Give a budget or a target cv, not both; or max_risk, alone or with one.")
@@ -86,11 +86,10 @@ def optimise(
     watched = watched_cells(plan, strata)
     precision = budget is not None or cv is not None
     problem = _problem(plan, spend_on, covariance, plan._harvest > 0 if precision else watched)
-    capped = problem
     if max_risk is not None:
-        capped = problem._replace(released=need(plan._cohorts, "released"), watched=watched)
-        _check_risk_is_reachable(plan, capped, max_risk)
-    best = _solve(capped, budget, cv, max_risk)
+        problem = problem._replace(released=need(plan._cohorts, "released"), watched=watched)
+        _check_risk_is_reachable(plan, problem, max_risk)
+    best = best_rates(problem, budget, cv, max_risk)
 
     tagging, sampling = problem.split(best)
     chosen_rates = {"tagging": tagging, "sampling": sampling}
@@ -100,7 +99,7 @@ def optimise(
     result = plan._changed(tables["sampling"], tables["tagging"], plan._harvest)
     cohort_cv2(result._cohorts)  # for its warning about small field samples
     blind = ((plan._harvest > 0) & (problem.found(best) == 0)).any()
-    variance = np.inf if blind else problem._replace(harvest=plan._harvest).variance(best)
+    variance = np.inf if blind else max(problem._replace(harvest=plan._harvest).variance(best), 0)
     total = {"cost": problem.costs(best).sum(), "harvest": plan._harvest.sum()}
     total |= {"variance": variance, "cv": np.sqrt(variance) / total["harvest"]}
     cohorts = result.cohorts.filter(["cohort", "tagging_rate", "tagged", "tagging_cost"])
@@ -125,8 +124,9 @@ def precision_profile(
     optimum. Shares that the cohort cannot spend, or that leave the others too little, are omitted.
 
     Example:
-        >>> plan = Plan(*ketchikan()).update(cost_per_tag=0.10)
-        >>> profile = precision_profile(plan, "Whitman Lake", budget=20_000)
+        >>> from jaxband import cwt
+        >>> plan = cwt.Plan(*cwt.ketchikan()).update(cost_per_tag=0.10)
+        >>> profile = cwt.precision_profile(plan, "Whitman Lake", budget=20_000)
     """
     budget = number(budget, "budget", POSITIVE)
     problem = _problem(plan, "tagging", covariance, plan._harvest > 0)
@@ -134,14 +134,14 @@ def precision_profile(
     if picked.size > 1 or len(plan._cohorts) < 2:
         raise ModelError(f"{cohort!r} must be one cohort among two or more. Name a single one.")
     j = picked[0]
-    found = [_solve(problem, budget, None, None)]
+    found = [best_rates(problem, budget, None, None)]
     for share in np.arange(1, 100) / 100 if shares is None else shares:
         rate = number(share, "share", RATE) * budget / problem.full_cost[j]
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[j] = upper[j] = rate
         held = problem._replace(lower=lower, upper=upper)
-        if rate > 0 and problem.lower[j] <= rate <= problem.upper[j] and _affordable(held, budget):
-            found.append(_solve(held, budget, None, None))
+        if rate > 0 and problem.lower[j] <= rate <= problem.upper[j] and affordable(held, budget):
+            found.append(best_rates(held, budget, None, None))
     table = pd.DataFrame({"cohort": plan._cohorts["cohort"][j], "best": np.arange(len(found)) == 0})
     table.insert(1, "share", [problem.costs(rates)[j] / budget for rates in found])
     table.insert(2, "tagging_rate", [rates[j] for rates in found])
@@ -192,12 +192,6 @@ def _problem(plan: Plan, spend_on: str, covariance: str, wanted: np.ndarray) -> 
     )
 
 
-def _affordable(problem: Problem, budget: float) -> bool:
-    least = problem.costs(problem.lower).sum()
-    starved = ((problem.lower == 0) & (problem.upper > 0)).any()
-    return bool(least < budget * (1 - 1e-12) if starved else least <= budget * (1 + 1e-12))
-
-
 def _check_risk_is_reachable(plan: Plan, problem: Problem, max_risk: float) -> None:
     least = -np.expm1(problem.log_power(problem.upper))
     if least.max() > max_risk:
@@ -206,49 +200,3 @@ def _check_risk_is_reachable(plan: Plan, problem: Problem, max_risk: float) -> N
             f"{max_risk:g}: the highest rates leave {least.max():.4g}. Accept more risk, or leave "
             "minor strata out of it."
         )
-
-
-def _solve(
-    problem: Problem, budget: float | None, cv: float | None, max_risk: float | None
-) -> np.ndarray:
-    """Check that the request can be met, and use the cheapest method that is exact for it."""
-    uncapped = problem._replace(released=None, watched=None)
-    harvest, variance = problem.harvest.sum(), None
-    if budget is not None:
-        if not _affordable(problem, budget):
-            raise ModelError(
-                f"A budget of {budget:g} is too small: the lowest rates allowed (the min_ columns, "
-                f"and five tags in a field sample) cost {problem.costs(problem.lower).sum():g}."
-            )
-        if problem.costs(problem.upper).sum() <= budget:
-            return problem.upper
-        best = closed_form(problem, lambda rates: problem.costs(rates).sum() - budget)
-        settled = problem.costs(problem.lower).sum() >= budget * (1 - 10 * TOLERANCE)
-    elif cv is not None:
-        variance = (cv * harvest) ** 2
-        if (least := problem.variance(problem.upper)) > variance:
-            raise ModelError(
-                f"No budget reaches a CV of {cv:g}: the highest rates give "
-                f"{np.sqrt(least) / harvest:.4g}. Relax the target, or improve what is held fixed: "
-                "the other rates, the catch estimates or the tagged fractions."
-            )
-        best = closed_form(problem, lambda rates: np.sqrt(problem.variance(rates) / variance) - 1)
-        settled = False
-    else:
-        return minimise(problem, problem.upper, max_risk=max_risk)
-
-    if not (settled or is_exact(problem)):
-        best = minimise(uncapped, best, budget=budget, variance=variance)
-    if max_risk is None or problem.log_power(best).min() >= np.log1p(-max_risk):
-        return best
-    if budget is not None:
-        cheapest = minimise(problem, best, max_risk=max_risk)
-        cost = problem.costs(cheapest).sum()
-        if cost > budget * (1 + 10 * TOLERANCE):
-            raise ModelError(
-                f"A budget of {budget:g} cannot hold the risk to {max_risk:g}: that takes "
-                f"{cost:.7g}. Raise the budget, accept more risk, or leave minor strata out of it."
-            )
-        if cost > budget * (1 - 10 * TOLERANCE):
-            return cheapest
-    return minimise(problem, best, budget=budget, variance=variance, max_risk=max_risk)

@@ -13,6 +13,7 @@ from ._tables import (
     COHORTS,
     RECOVERIES,
     STRATA,
+    check_recovered,
     full_tagging_cost,
     need,
     positions,
@@ -37,15 +38,18 @@ class Plan:
     So a later change of sampling rate moves the recovery probability and leaves the harvest.
 
     Example:
-        >>> past = Plan(*ketchikan()).select(cohorts="Whitman Lake")
+        >>> from jaxband import cwt
+        >>> past = cwt.Plan(*cwt.ketchikan()).select(cohorts="Whitman Lake")
         >>> plan = past.adjust(survival=0.5).update(released=200_000, tagged=100_000)
     """
 
     def __init__(self, strata: Source, cohorts: Source, recoveries: Source) -> None:
-        places = settle_strata(_usable(read(strata, ["stratum"], STRATA), "strata"))
-        groups = settle_cohorts(_usable(read(cohorts, ["cohort"], COHORTS), "cohorts"))
-        rows = read(recoveries, ["stratum", "cohort"], RECOVERIES)
-        self._set(places, groups, _harvest(places, groups, _usable(rows)))
+        places = _usable(read(strata, ["stratum"], STRATA), "strata")
+        groups = _usable(read(cohorts, ["cohort"], COHORTS), "cohorts")
+        rows = _usable(read(recoveries, ["stratum", "cohort"], RECOVERIES))
+        check_recovered(places, groups, rows)
+        places, groups = settle_strata(places), settle_cohorts(groups)
+        self._set(places, groups, _harvest(places, groups, rows))
 
     def _set(
         self,
@@ -191,8 +195,10 @@ class Plan:
         """
         strata, harvest, decoding = pool_strata(self._strata, self._harvest, self._decoding, by)
         given = _overwritten(strata, STRATA, columns)
-        for name, alternative in (("catch_cv", "catch_variance"), ("cost_exponent", "full_cost")):
-            unknown = given[name].isna() & (given[alternative].isna() == (name == "catch_cv"))
+        for name, unknown in (
+            ("catch_cv", given["catch_cv"].isna() & given["catch_variance"].isna()),
+            ("cost_exponent", given["cost_exponent"].isna() & given["full_cost"].notna()),
+        ):
             refuse(given, unknown, f"{name} does not follow from the strata. Give it to pool().")
         return _assemble(strata, self._cohorts, harvest, decoding).update(**columns)
 
@@ -255,12 +261,6 @@ def _harvest(strata: pd.DataFrame, cohorts: pd.DataFrame, rows: pd.DataFrame) ->
             f"{column} is {{{column}}}, yet nothing was tagged or inspected. Check the rates.",
         )
         settle(rows, "harvest", rows[column] / np.where(some, found, 1.0), column)
-    inspected = (place["caught"] * (place["sampling_rate"] + 0.005)).to_numpy()
-    refuse(
-        rows,
-        rows.groupby("stratum")["recovered"].transform("sum") > inspected,
-        "more tags were recovered in the stratum than fish were inspected. Check the counts.",
-    )
     harvest = np.zeros((len(strata), len(cohorts)))
     harvest[i, j] = rows["harvest"]
     return harvest

@@ -21,8 +21,8 @@ class Problem(NamedTuple):
     cost_exponent: Array  # (rate,)
     lower: Array  # (rate,)
     upper: Array  # (rate,)
-    released: Array = None  # (cohort,), given when risk matters
-    watched: Array = None  # (stratum, cohort), given when risk matters
+    released: Array = None  # (cohort,), given when risk is capped
+    watched: Array = None  # (stratum, cohort), given when risk is capped
 
     def split(self, rates: Array) -> tuple[Array, Array]:
         cohorts = self.harvest.shape[1]
@@ -48,7 +48,9 @@ class Problem(NamedTuple):
         return cells.sum() + strata.sum() + self.full_covariance * cohorts.sum()
 
     def log_power(self, rates: Array) -> Array:
-        """Log of 1 - risk, for each cohort."""
+        """Log of 1 - risk, for each cohort; empty when risk is not capped."""
+        if self.watched is None:
+            return rates[:0]
         tagging, sampling = self.split(rates)
         probability = self.harvest / self.released * self.decoding * sampling[:, None]
         return log_power(probability, self.released * tagging, self.watched)

@@ -60,7 +60,8 @@ def risk(plan: Plan, *, strata: Watched = None) -> pd.DataFrame:
             ``cohort`` where they differ among cohorts. All by default.
 
     Example:
-        >>> table = risk(Plan(*ketchikan()), strata="age 5")
+        >>> from jaxband import cwt
+        >>> table = cwt.risk(cwt.Plan(*cwt.ketchikan()), strata="age 5")
     """
     tagged = need(plan._cohorts, "released") * need(plan._cohorts, "tagging_rate")
     return _table(plan, tagged, watched_cells(plan, strata))
@@ -70,7 +71,8 @@ def tags_for_risk(plan: Plan, max_risk: float, *, strata: Watched = None) -> pd.
     """For each cohort, the fewest tags that hold `risk` to ``max_risk``, and their cost.
 
     Example:
-        >>> table = tags_for_risk(Plan(*ketchikan()), 0.05, strata="age 5")
+        >>> from jaxband import cwt
+        >>> table = cwt.tags_for_risk(cwt.Plan(*cwt.ketchikan()), 0.05, strata="age 5")
     """
     target = np.log1p(-number(max_risk, "max_risk", RISK))
     watched = watched_cells(plan, strata)

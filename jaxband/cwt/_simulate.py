@@ -141,7 +141,8 @@ def simulate(
         strata: the strata that count towards risk, as in `risk`.
 
     Example:
-        >>> table = simulate(Plan(*ketchikan()), replicates=1000, seed=1).by_cohort
+        >>> from jaxband import cwt
+        >>> table = cwt.simulate(cwt.Plan(*cwt.ketchikan()), replicates=1000, seed=1).by_cohort
     """
     count = int(number(replicates, "replicates", _REPLICATES))
     if count < 2:

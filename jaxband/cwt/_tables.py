@@ -134,7 +134,9 @@ def settle_cohorts(table: pd.DataFrame) -> pd.DataFrame:
     )
     rate = table["tagging_rate"]
     table["released"] = table["released"].fillna(table["tagged"] / rate.where(rate > 0))
-    settle(table, "tagging_rate", fraction(table, "tagged", "released"), "tagged / released")
+    counted = fraction(table, "tagged", "released")
+    settle(table, "tagging_rate", counted, "tagged / released")
+    table["tagging_rate"] = counted.fillna(table["tagging_rate"])
     priced = table.assign(cost_of_tagging_all=full_tagging_cost(table))
     bought = fraction(priced, "tagging_cost", "cost_of_tagging_all")
     settle(table, "tagging_rate", bought, "tagging_cost")
@@ -166,6 +168,22 @@ def positions(rows: pd.DataFrame, table: pd.DataFrame, key: str) -> np.ndarray:
         name = rows[key].iloc[int(np.argmax(found < 0))]
         raise DataError(f"There is no {key} {name!r} in its table. {nearest(name, table[key])}")
     return found
+
+
+def check_recovered(strata: pd.DataFrame, cohorts: pd.DataFrame, rows: pd.DataFrame) -> None:
+    """Refuse more recoveries than there were fish to give them, in the tables as read."""
+    for table, key, most, name in (
+        (strata, "stratum", strata["inspected"].fillna(strata["caught"]), "inspected"),
+        (cohorts, "cohort", cohorts["tagged"], "tagged"),
+    ):
+        recovered = np.bincount(
+            positions(rows, table, key), rows["recovered"].fillna(0), len(table)
+        )
+        refuse(
+            table.assign(recovered=recovered, most=most),
+            recovered > most,
+            f"{{recovered}} tags were recovered from {{most}} fish {name}. Check the counts.",
+        )
 
 
 def nearest(name: object, known: "pd.Series | list[str]") -> str:
