@@ -85,7 +85,7 @@ class File:
                             "or .xlsx, and unpack it if it is compressed."
                         )
                     # A byte-order mark, or the end-of-file mark of DOS.
-                    yield line.lstrip("\ufeff\x1a")
+                    yield line.strip("\ufeff\x1a")
         except (UnicodeError, LookupError, TypeError) as error:
             raise DataError(
                 f"{self.path} cannot be read as {encoding} text ({error}). Save it as UTF-8, or "

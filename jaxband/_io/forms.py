@@ -1,4 +1,4 @@
-"""The columns that the wide and the long form need, and those that only repeat the counts."""
+"""Making the columns of a wide or long table ready: which it needs, repeats or abbreviates."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from jaxband._errors import DataError
 from jaxband._io import limits
 from jaxband._io.cells import key
 from jaxband._io.layout import Layout, is_numeric
-from jaxband._io.table import Table
+from jaxband._io.table import Column, Table
 
 
 def settle(table: Table, layout: Layout) -> Layout:
@@ -27,9 +27,44 @@ def settle(table: Table, layout: Layout) -> Layout:
                 f"{table.source}: the meaning of the column {header!r} is not clear. Remove it, "
                 f"name it 'released' if it is the number banded, or pass groups=[{header!r}]."
             )
-    layout = replace(layout, roles=roles)
-    _check_columns(table, layout)
-    return replace(layout, groups=[g for g in layout.groups if not _is_sum(table, layout, g)])
+    groups = list(layout.groups)
+    if "year" not in roles and (cohort := table.find("cohort")) in groups:
+        roles["year"] = groups.pop(groups.index(cohort))
+    _check_columns(table, replace(layout, roles=roles))
+    for header in layout.groups if layout.years and "released" in roles else ():
+        role = (
+            None
+            if header in (*layout.declared, roles["year"])
+            else _sum_role(table, layout, header)
+        )
+        if role:
+            roles.setdefault(role, header)
+            groups.remove(header)
+    return replace(layout, roles=roles, groups=groups)
+
+
+def filled_down(table: Table, layout: Layout) -> Table:
+    """Repeat labels that are written once for each block of rows, as merged cells are.
+
+    That is taken to be so only where the column has several labels, each with a blank below it.
+    A blank season among marks of only one other season is the default.
+    """
+    columns = dict(table.columns)
+    for name in layout.labels:
+        given = table.convert(name, lambda cell: cell != "", bool)
+        in_blocks = given[0] and not (given & np.append(given[1:], True)).any()
+        written = {key(cell) for cell in table.distinct(name)} - {""}
+        if name == layout.roles.get("season") and given[1:].any() and _marks_exceptions(written):
+            values = [cell or "pre" for cell in columns[name].values]
+            columns[name] = Column(columns[name].codes, values)
+        elif in_blocks and len(written) > 1:
+            above = np.maximum.accumulate(np.where(given, np.arange(len(table)), 0))
+            columns[name] = Column(columns[name].codes[above], columns[name].values)
+    return replace(table, columns=columns)
+
+
+def _marks_exceptions(seasons: set[str]) -> bool:
+    return len(seasons) == 1 and not min(seasons).startswith("pre")
 
 
 def _check_columns(table: Table, layout: Layout) -> None:
@@ -52,16 +87,16 @@ def _check_columns(table: Table, layout: Layout) -> None:
     limits.check_shape(1, len(layout.years), 1, table.source)
 
 
-def _is_sum(table: Table, layout: Layout, header: str) -> bool:
-    """Whether a column, whatever its name, is each row's recoveries or birds not recovered."""
-    if not layout.years or "released" not in layout.roles:
-        return False
-    if len(table.distinct(header)) < 3 or not is_numeric(table, header):
-        return False
+def _sum_role(table: Table, layout: Layout, header: str) -> str | None:
+    """The sum that a column holds, whatever its name. A few wrong cells do not make it a group."""
+    if not is_numeric(table, header):
+        return None
     counts = table.numbers([layout.roles["released"], *layout.years.values()], whole=True)
     recovered = np.nansum(counts[:, 1:], axis=1)
     digits = table.convert(header, key)
-    return any(
-        all(text in ("", f"{value:.0f}") for text, value in zip(digits, sums, strict=True))
-        for sums in (recovered, counts[:, 0] - recovered)
-    )
+    for role, sums in (("total", recovered), ("never", counts[:, 0] - recovered)):
+        agree = digits == np.char.mod("%.0f", sums)
+        # Codes such as 0, 1 and 2 can agree with small sums by chance.
+        if agree.mean() > 2 / 3 and len(set(digits[agree])) > 1 and sums[agree].max() > 5:
+            return role
+    return None

@@ -31,9 +31,10 @@ class Header:
     regularity: float
 
     @property
-    def merit(self) -> tuple[bool, int, float, int]:
+    def merit(self) -> tuple[bool, bool, int, float, int]:
         """Greater for the better of two ways to split the same file."""
-        return len(self.names) > 1, self.n_known, self.regularity, len(self.names)
+        width = len(self.names)
+        return width > 1, self.regularity > 0, self.n_known, self.regularity, width
 
 
 def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
@@ -55,10 +56,12 @@ def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
             low if low[:1].isdigit() else f"{high} {low}".strip()
             for high, low in zip_longest(names, texts[at], fillvalue="")
         ]
-    widths = [
-        len(row) for row, count in zip(texts[at + 1 :], filled[at + 1 :], strict=True) if count
-    ]
-    regularity = widths.count(len(names)) / max(len(widths), 1)
+    below = [row for row in texts[at + 1 :] if any(row)]
+    # R's write.table numbers the rows and gives that column no header at all.
+    numbered = [len(row) == len(names) + 1 and row[0] == str(n) for n, row in enumerate(below, 1)]
+    if len(below) > 1 and all(numbered) and below[0][-1]:
+        names = ["", *names]
+    regularity = sum(len(row) == len(names) for row in below) / max(len(below), 1)
     return Header(names, at + 1, sum(map(known, names)), regularity)
 
 

@@ -21,9 +21,7 @@ _IDENTIFIER = re.compile(r"(bird|band|ring|tag)?(id|no|number)|band|ring")
 _RECOVERY_ONLY = re.compile(r"(00)*(11(00)*|10(00)*(01(00)*)?)")
 
 
-def read_history_table(
-    table: Table, layout: Layout, *, groups: Sequence[str], first_year: int
-) -> Recoveries:
+def read_history_table(table: Table, layout: Layout, first_year: int) -> Recoveries:
     """RMark's table: ``ch``, an optional ``freq``, then groups and covariates of birds."""
     roles = dict(layout.roles)
     history = roles.pop("history")
@@ -34,10 +32,9 @@ def read_history_table(
             f"{table.source}: the column {header!r} has no meaning beside encounter histories. "
             "Remove it, or rename it if it is a group."
         )
-    declared = {table.require(name) for name in groups}
     labels, measured = [], dict(layout.bird_covariates)
     for header in layout.groups:
-        if header in declared:
+        if header in layout.declared:
             labels.append(header)
         elif is_fractional(table, header):
             measured[header] = header

@@ -27,12 +27,14 @@ class Layout:
         years: The header for each recovery year, ascending.
         groups: The headers of the groups.
         bird_covariates: The header for each name that the user gave.
+        declared: The groups that the user named as such.
     """
 
     roles: dict[str, str]
     years: dict[int, str]
     groups: list[str]
     bird_covariates: dict[str, str]
+    declared: Sequence[str] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -77,7 +79,7 @@ def find_layout(
     for header in found:
         if header not in declared:
             _refuse_stray_counts(table, header, list(years.values()))
-    return Layout(roles, dict(sorted(years.items())), found, measured)
+    return Layout(roles, dict(sorted(years.items())), found, measured, declared)
 
 
 def is_numeric(table: Table, header: str) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ from jaxband._errors import DataError, JaxbandWarning
 from jaxband._io import limits, totals, vocabulary
 from jaxband._io.cells import Cell, is_missing, key
 from jaxband._io.cohorts import number_rows, read_labels, tally
-from jaxband._io.forms import settle
+from jaxband._io.forms import filled_down, settle
 from jaxband._io.layout import Layout
-from jaxband._io.table import Column, Table
+from jaxband._io.table import Table
 
 _NEVER = -1  # The recovery year of a long table's row for the birds not recovered.
 _ZERO_REMEDY = "Write 0 if none were recovered, or pass blank_is_zero=True."
@@ -58,7 +58,8 @@ def read_plain(table: Table, layout: Layout, *, blank_is_zero: bool) -> Recoveri
     recovered = rows.per_cohort(in_row)
     released = _released(rows, recovered)
     if "total" in roles:
-        totals.check_column(table, roles["total"], rows.numbers[roles["total"]], in_row, recovered)
+        stated = rows.numbers[roles["total"]]
+        totals.check_column(table, roles["total"], stated, in_row, recovered, released)
     if "never" in roles:
         stated = rows.numbers[roles["never"]]
         totals.check_column(table, roles["never"], stated, released - recovered, released - in_row)
@@ -94,7 +95,7 @@ def _rows(table: Table, layout: Layout) -> _Rows:
     if is_sum.all():
         raise DataError(f"{table.source} has only totals. Add a row for each cohort.")
 
-    body = _filled_down(table.take(np.flatnonzero(~is_sum)), layout)
+    body = filled_down(table.take(np.flatnonzero(~is_sum)), layout)
     labels = read_labels(body, layout)
     labels.insert(0, "year", body.convert(roles["year"], vocabulary.year, int))
     # Rows for "HY" and "local" are two releases, though they end in one cohort of young.
@@ -114,22 +115,6 @@ def _rows(table: Table, layout: Layout) -> _Rows:
     )
     numbers = dict(zip(counted, values[~is_sum].T, strict=True))
     return _Rows(body, layout, numbers, labels, cohort, first, mode, list(modes))
-
-
-def _filled_down(table: Table, layout: Layout) -> Table:
-    """Repeat labels that are written once for each block of rows, as merged cells are.
-
-    That is taken to be so only where every label in the column has a blank below it.
-    """
-    columns = dict(table.columns)
-    for name in layout.labels:
-        given = table.convert(name, lambda cell: cell != "", bool)
-        in_blocks = given[0] and not (given & np.append(given[1:], True)).any()
-        # A lone "post" above blanks may as well mean that the blanks are the default.
-        if in_blocks and len(table.distinct(name)) > 2:
-            above = np.maximum.accumulate(np.where(given, np.arange(len(table)), 0))
-            columns[name] = Column(columns[name].codes[above], columns[name].values)
-    return replace(table, columns=columns)
 
 
 def _wide(rows: _Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -158,8 +143,8 @@ def _refuse_repeats(rows: _Rows, found_in: np.ndarray) -> None:
     for row in np.flatnonzero(first[number] != np.arange(len(table)))[:1]:
         raise DataError(
             f"{table.place(row)} repeats {table.unit} {table.lines[first[number[row]]]}: two rows "
-            f"for the same cohort ({rows.name(row)}). Add them together, or add a column that tells them "
-            "apart."
+            f"for the same cohort ({rows.name(row)}). Add them together, or add a column that "
+            "tells them apart."
         )
 
 
@@ -169,6 +154,9 @@ def _released(rows: _Rows, recovered: np.ndarray) -> np.ndarray:
     name = roles.get("released") or roles["never"]
     stated = rows.numbers[name]
     shared = pd.Series(stated).groupby(rows.cohort).transform("first").to_numpy()
+    # A dash, with no recoveries beside it, is a year without banding.
+    dashed = rows.table.convert(name, lambda cell: cell != "" and key(cell) == "", bool)
+    shared = np.where(np.isnan(shared) & dashed & (recovered == 0), 0, shared)
     rows.table.refuse(np.isnan(shared), name, "is no number. Give the count, or 0 for none.")
     for row in np.flatnonzero(~np.isnan(stated) & (stated != shared))[:1]:
         raise rows.table.error(

@@ -141,14 +141,14 @@ def _from_table(
     layout = find_layout(table, age=age, groups=groups, bird_covariates=bird_covariates)
     if "history" in layout.roles:
         start = 1 if first_year is None else first_year
-        return read_history_table(table, layout, groups=groups, first_year=start)
+        return read_history_table(table, layout, start)
     if first_year is not None:
         raise DataError(
             f"{table.source} is a table with years of its own. Leave out first_year, which is "
             "for MARK files and encounter histories."
         )
     data = read_plain(table, layout, blank_is_zero=blank_is_zero)
-    for header in set(data.groups) - {table.require(name) for name in groups}:
+    for header in set(data.groups) - set(layout.declared):
         if is_fractional(table, header):
             refuse_measurement(table, header)
     return data

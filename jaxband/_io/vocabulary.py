@@ -10,7 +10,8 @@ from jaxband._io.cells import Cell, key
 
 _MARKING = "(band(ed|ing)?|ring(ed|ing)?|tag(ged|ging)?|mark(ed|ing)?|released?|rel|b)"
 _FINDING = "(recover(y|ed)|recov|rec|return(ed)?|encounter(ed)?|found|death|shot|harvest|r)"
-_NUMBER = "(n|no|nr|num|number|count|total)?(of)?(birds|fish|animals|bands|tags|rings)?"
+_ANIMALS = "(birds|ducks|geese|fish|animals|individuals|bands|tags|rings)"
+_NUMBER = f"(n|no|nr|num|number|count|total)?(of)?{_ANIMALS}?"
 _FOUND = "(recovered|recoveries|returned|returns|reported|found|seen(again)?|recaptured)"
 _MARKED = "(release[ds]|banded|bandings|ringed|tagged|marked)"
 _YEAR = "(years?|yr)"
@@ -18,12 +19,12 @@ _YEAR = "(years?|yr)"
 #: The meaning of a header, by its letters and digits alone. The first match counts.
 _ROLES = {
     "year": rf"{_YEAR}((of)?{_MARKING})?i?|{_MARKING}{_YEAR}i?",
-    "released": rf"{_NUMBER}{_MARKED}(birds|fish|ni?|number|count|total)?|ni?",
+    "released": rf"{_NUMBER}{_MARKED}({_ANIMALS}|ni?|number|count|total)?|ni?",
     "age": rf"age(class|group)?((at|when)?{_MARKING})?|{_MARKING}age",
     "season": rf"({_MARKING})?season((of)?{_MARKING})?",
     "mode": rf"({_FINDING})?mode|modeofrecovery",
     "recovery_year": rf"{_YEAR}(of)?{_FINDING}j?|{_FINDING}({_YEAR}|season)j?|huntingseason",
-    "never": rf"{_NUMBER}(not|never|un|non){_FOUND}|never",
+    "never": rf"{_NUMBER}(not|never|un|non?)({_FOUND}|recovery|recov|rec)|never|nr",
     "total": rf"(row|grand)?(totals?|sum)({_NUMBER}{_FOUND})?|{_FOUND}total|allyears",
     "count": rf"{_NUMBER}(recovered|recoveries|returned|returns)|counts?|number|ri",
     "history": r"ch|(capture|encounter)?history",
@@ -37,6 +38,7 @@ _YEAR_LABEL = re.compile(
     re.ASCII,
 )
 _YEAR_PREFIX = re.compile(rf"^({_FINDING}|recoveries|[xy])?[ _.]*({_YEAR}|in)?[ _.]*(?=\d)", re.I)
+_YEAR_SUFFIX = re.compile(r"[ _.]*(recoveries|recovered|returns|season)$", re.IGNORECASE)
 
 _AGES = {
     "young": "young y hy hatchyear hatchingyear juvenile juv j local l immature imm yoy "
@@ -62,7 +64,7 @@ def role(header: object) -> str | None:
 def year_of_header(header: str) -> int | None:
     """The recovery year in a header such as 1967, X1967, "Year 3" or 1967-68."""
     try:
-        return year(_YEAR_PREFIX.sub("", header))
+        return year(_YEAR_SUFFIX.sub("", _YEAR_PREFIX.sub("", header)))
     except ValueError:
         return None
 

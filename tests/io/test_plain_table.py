@@ -107,6 +107,11 @@ SAME = {
     "total column, odd name": with_column(CLEAN, "R", 69, 16, 1046, 40),
     "not recovered": with_column(CLEAN, "Not recovered", 1568, 322, 10954, 248),
     "not recovered, odd name": with_column(CLEAN, "at large", 1568, 322, 10954, 248),
+    "total is the release": with_column(CLEAN, "Total", 1637, 338, 12000, 288),
+    "cohort for year": f"Cohort,age,Ducks banded,1967 recoveries,1968 returns,Rec_1969\n{BODY}",
+    "title of known words": "Mallards, year, age, released, N\n" + CLEAN.replace(",", ";"),
+    "R's write.table": "".join(f"{n},{line}\n" for n, line in enumerate(CLEAN.splitlines()))[2:],
+    "DOS end mark": CLEAN.strip() + "\x1a",
     "remarks": with_column(CLEAN, "Notes", "", '"wet, cold"', "", ""),
     "long": LONG,
     "long, other names": LONG.replace("year,age", "banding year,age", 1).replace(
@@ -204,6 +209,7 @@ REFUSED = [
     (CLEAN + "Total,,14263,1082,68,22\n", "line 6, column '1968': '68'.* add up to 67"),
     (with_column(CLEAN, "total", 69, 17, 1046, 40), "line 3, column 'total'.* give 16"),
     (with_column(CLEAN, "not recovered", 1568, 322, 10954, 249), "line 5.* give 248"),
+    (with_column(CLEAN, "at large", 1568, 322, 10954, 249), "line 5, column 'at large'"),
     (with_column(CLEAN, "Age", 1, 2, 3, 4), "'Age' clashes with 'age'"),
     (with_column(CLEAN, "banded", 1, 2, 3, 4), "'banded' clashes with 'released'"),
     (with_column(CLEAN, "sex", "f", "f", "", "m"), "line 4, column 'sex': a blank"),
@@ -234,6 +240,12 @@ def test_the_option_that_a_message_names_settles_it(save):
     assert_clean(jb.read(save(CLEAN.replace("age", "stage")), age="stage"))
     path = save(with_column(CLEAN, "plot 100", 1, 1, 2, 2))
     assert jb.read(path, groups="plot 100").cohorts["plot 100"].tolist() == ["1", "1", "2", "2"]
+
+
+def test_a_dash_is_a_year_without_banding_and_an_unmarked_season_is_pre(save):
+    data = jb.read(save("year,season,released,1,2\n1,,90,3,2\n1,post,50,,5\n2,,-,-,-\n"))
+    assert data.cohorts["season"].tolist() == ["pre", "post", "pre"]
+    assert data.released.tolist() == [90, 50, 0]
 
 
 def test_a_long_table_that_omits_its_zeros_is_read_with_a_warning(save):

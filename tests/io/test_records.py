@@ -306,6 +306,13 @@ def test_a_repeated_banding_date_is_not_taken_for_the_finding():
         jb.read_records(banded, table("band,banding_year,when\n1,2001,2003"))
 
 
+def test_a_column_that_may_be_a_count_is_not_passed_over():
+    summaries = table("year,number,recovery_year\n2001,90,\n2001,5,2002")
+    with pytest.raises(jb.DataError, match="'number' may count the birds"):
+        jb.read_records(summaries)
+    assert jb.read_records(summaries, columns={"count": "number"}).data.released.tolist() == [95]
+
+
 def test_a_filter_that_leaves_no_recovery_is_warned_of(birds):
     with pytest.warns(jb.JaxbandWarning, match="filter on how"):
         jb.read_records(*gamebirds(birds), keep={"how": "shoot"})

@@ -75,6 +75,13 @@ def find_fields(table: Table, columns: Columns) -> dict[str, str]:
                 f"Choose one, as in columns={{{guess!r}: {header!r}}}."
             )
         fields[guess] = header
+    if "count" not in {*fields, *columns} and not export:
+        for header in (name for name in table.header if name not in fields.values()):
+            if key(header) in ("number", "birds", "total", "quantity"):
+                raise DataError(
+                    f"{table.source}: the column {header!r} may count the birds in a row. If so, "
+                    f"pass columns={{'count': {header!r}}}; if not, columns={{'count': None}}."
+                )
     return fields
 
 
