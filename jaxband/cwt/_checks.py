@@ -237,7 +237,7 @@ def check_lone_recoveries(
         "only_lone": table["cohort"][table["only_lone"]].nunique(),
     }
     finding = (
-        "{lone} lone recoveries, of which {exceeds_catch} expand past the catch, a sure sign of "
-        "undetected harvest. {only_lone} cohort(s) gave only lone recoveries."
+        "{lone} lone recoveries, of which {exceeds_catch} expand past the catch (any that does "
+        "means undetected harvest). {only_lone} cohort(s) gave only lone recoveries."
     ).format(**figures)
     return Check(finding, pd.Series(figures), table)

@@ -16,6 +16,10 @@ from .._io.tables import read_table
 Source = str | os.PathLike[str] | pd.DataFrame
 
 
+# Text columns with a meaning, which must be found in any letter case even when optional.
+_WORDS = ("stratum", "cohort", "problem")
+
+
 class Limits(NamedTuple):
     """The values that a quantity may take, and how to say so."""
 
@@ -56,7 +60,7 @@ def refuse(table: pd.DataFrame, bad: "pd.Series | np.ndarray", message: str) -> 
     rows = np.flatnonzero(np.asarray(bad))
     if rows.size:
         row = table.iloc[rows[0]]
-        keys = [key for key in ("stratum", "cohort", "tributary") if pd.notna(row.get(key))]
+        keys = [key for key in ("stratum", "cohort", "tributary") if row.get(key, "") != ""]
         place = ", ".join(f"{key} {row[key]!r}" for key in keys) or f"data row {rows[0] + 1}"
         shown = {str(k): f"{v:.10g}" if isinstance(v, float) else v for k, v in row.items()}
         more = f" {rows.size - 1} more row(s) have the same fault." if rows.size > 1 else ""
@@ -78,8 +82,16 @@ def read(
     unique: bool = True,
 ) -> pd.DataFrame:
     """A checked table with all of ``columns``, blank where absent. Other columns are labels."""
-    table = read_table(source, required=(*keys, *required), numeric=tuple(columns))
-    table = table.reset_index(drop=True)
+    try:
+        table = read_table(source, required=(*keys, *required), numeric=tuple(columns))
+    except DataError as error:
+        if not any(option in str(error) for option in ("sheet=", "encoding=", "decimal=")):
+            raise
+        raise DataError(
+            f"{error} A salmon table takes no such option: save it by itself as a UTF-8 CSV with "
+            "decimal points and no thousands marks, or pass a DataFrame."
+        ) from None
+    table = table.rename(columns=lambda name: name.lower() if name.lower() in _WORDS else name)
     _warn_of_misspelling(table.columns, columns)
     table = table.reindex(columns=list(dict.fromkeys([*keys, *table.columns, *columns])))
     for name in (*keys, *required):

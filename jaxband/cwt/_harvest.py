@@ -15,7 +15,7 @@ from ._formulas import (
     inverse_rate_cv2,
     shared_covariance,
 )
-from ._plan import Plan
+from ._plan import Plan, check_plan
 from ._select import labels
 from ._tables import need
 
@@ -161,6 +161,7 @@ def expected_harvest(plan: Plan, *, covariance: str = "full") -> Harvest:
         >>> from jaxband import cwt
         >>> cv = cwt.expected_harvest(cwt.Plan(*cwt.ketchikan())).total["cv"]
     """
+    check_plan(plan)
     check_covariance(covariance)
     found = plan._decoding * rates(plan, "sampling")[:, None] * rates(plan, "tagging")
     inverse_cv2 = cohort_cv2(plan._cohorts)

@@ -10,7 +10,7 @@ from .._errors import ModelError, choices
 from ._columns import POSITIVE, RATE, RISK, number, refuse
 from ._formulas import FEWEST_FIELD_TAGS
 from ._harvest import COVARIANCES, check_covariance, cohort_cv2, rates, show
-from ._plan import Plan
+from ._plan import Plan, check_plan
 from ._problem import Problem
 from ._risk import Watched, risk, watched_cells
 from ._search import affordable, best_rates
@@ -78,6 +78,7 @@ def optimise(
         >>> plan = cwt.Plan(*cwt.ketchikan()).update(cost_per_tag=0.10)
         >>> best = cwt.optimise(plan, "tagging", budget=20_000)
     """
+    check_plan(plan)
     if (budget is not None and cv is not None) or (budget, cv, max_risk) == (None, None, None):
         raise ModelError("Give a budget or a target cv, not both; or max_risk, alone or with one.")
     budget = None if budget is None else number(budget, "budget", POSITIVE)
@@ -128,6 +129,7 @@ def precision_profile(
         >>> plan = cwt.Plan(*cwt.ketchikan()).update(cost_per_tag=0.10)
         >>> profile = cwt.precision_profile(plan, "Whitman Lake", budget=20_000)
     """
+    check_plan(plan)
     budget = number(budget, "budget", POSITIVE)
     problem = _problem(plan, "tagging", covariance, plan._harvest > 0)
     picked = np.flatnonzero(chosen(plan._cohorts, cohort))

@@ -203,6 +203,14 @@ class Plan:
         return _assemble(strata, self._cohorts, harvest, decoding).update(**columns)
 
 
+def check_plan(plan: object) -> None:
+    if not isinstance(plan, Plan):
+        raise DataError(
+            f"A Plan is needed, not {type(plan).__name__}. Make one with "
+            "cwt.Plan(strata, cohorts, recoveries), or take the .plan of an allocation."
+        )
+
+
 def _assemble(
     strata: pd.DataFrame, cohorts: pd.DataFrame, harvest: np.ndarray, decoding: np.ndarray
 ) -> Plan:

@@ -7,7 +7,7 @@ from .._errors import ModelError
 from .._io.tables import read_table
 from ._columns import RISK, number
 from ._formulas import least_whole_number, log_detection, log_power
-from ._plan import Plan
+from ._plan import Plan, check_plan
 from ._select import Names, chosen
 from ._tables import full_tagging_cost, need, positions
 
@@ -63,6 +63,7 @@ def risk(plan: Plan, *, strata: Watched = None) -> pd.DataFrame:
         >>> from jaxband import cwt
         >>> table = cwt.risk(cwt.Plan(*cwt.ketchikan()), strata="age 5")
     """
+    check_plan(plan)
     tagged = need(plan._cohorts, "released") * need(plan._cohorts, "tagging_rate")
     return _table(plan, tagged, watched_cells(plan, strata))
 
@@ -74,6 +75,7 @@ def tags_for_risk(plan: Plan, max_risk: float, *, strata: Watched = None) -> pd.
         >>> from jaxband import cwt
         >>> table = cwt.tags_for_risk(cwt.Plan(*cwt.ketchikan()), 0.05, strata="age 5")
     """
+    check_plan(plan)
     target = np.log1p(-number(max_risk, "max_risk", RISK))
     watched = watched_cells(plan, strata)
     probability = _recovery_probability(plan, watched)

@@ -5,6 +5,7 @@ Real files always hold records that cannot be expanded. The readers keep them an
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,12 +34,19 @@ _FISHERIES = {
 
 
 def _records(
-    source: Source, keys: Sequence[str], counts: Mapping[str, Limits], required: Sequence[str] = ()
+    source: Source,
+    keys: Sequence[str],
+    counts: Mapping[str, Limits],
+    required: Sequence[str],
+    **options: Any,
 ) -> pd.DataFrame:
     """A file in which ``keys`` are never blank and all of ``counts`` are columns."""
     limits = {**counts, **dict.fromkeys(_AGENCY_EXPANSION, AMOUNT)}
-    table = read_table(source, required=(*keys, *counts, *required), numeric=tuple(limits))
-    table = table.reindex(columns=list({**table, **limits})).reset_index(drop=True)
+    table = read_table(
+        source, required=(*keys, *counts, *required), numeric=tuple(limits), **options
+    )
+    table = table.rename(columns=lambda name: "_".join(name.lower().split()))
+    table = table.reindex(columns=list({**table, **limits}))
     for key in keys:
         refuse(table, blank(table[key]), f"{key} is blank, which RMIS forbids. Fill it in.")
     check_limits(table, limits)
@@ -86,7 +94,13 @@ def _unique(table: pd.DataFrame, key: str) -> pd.DataFrame:
     return table
 
 
-def read_rmis_releases(source: Source) -> pd.DataFrame:
+def read_rmis_releases(
+    source: Source,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
     """An RMIS release file as a table of cohorts, one for each tag code.
 
     ``tagged`` adds the two counts of tagged fish, which RMIS has already corrected for tag loss.
@@ -95,15 +109,19 @@ def read_rmis_releases(source: Source) -> pd.DataFrame:
     and clear its ``problem``.
     """
     key = "tag_code_or_release_id"
-    table = _records(source, [key], dict.fromkeys((*_TAGGED, *_UNTAGGED), COUNT), ["rearing_type"])
+    counts = dict.fromkeys((*_TAGGED, *_UNTAGGED), COUNT)
+    table = _records(
+        source, [key], counts, ["rearing_type"], encoding=encoding, decimal=decimal, sheet=sheet
+    )
     tagged = table[list(_TAGGED)].sum(axis=1)
     wild = _code(table, "rearing_type").isin(["W", "M"])
     released = (tagged + table[list(_UNTAGGED)].sum(axis=1)).mask(wild)
-    year = _text(table, "first_release_date").str[:4]
+    year = _text(table, "first_release_date").str.replace(r"[,\s]", "", regex=True)
+    year = year.str.extract(r"((?:19|20)\d\d)", expand=False).fillna("")
     cohorts = pd.DataFrame(
         {
             "cohort": _tag_code(table, key),
-            "agency": _text(table, "reporting_agency"),
+            "agency": _code(table, "reporting_agency"),
             "species": _code(table, "species").replace(_SPECIES),
             "brood_year": _code(table, "brood_year"),
             "release_year": year.mask(year == "", _code(table, "first_release_date_year")),
@@ -122,7 +140,14 @@ def read_rmis_releases(source: Source) -> pd.DataFrame:
     return _unique(cohorts, "cohort")
 
 
-def read_rmis_catch_samples(source: Source, *, harvest_only: bool = True) -> pd.DataFrame:
+def read_rmis_catch_samples(
+    source: Source,
+    *,
+    harvest_only: bool = True,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
     """An RMIS catch/sample file as a table of strata, named by agency, year and sample id.
 
     ``expansion`` is the number of tagged fish that one decoded tag stands for:
@@ -139,6 +164,9 @@ def read_rmis_catch_samples(source: Source, *, harvest_only: bool = True) -> pd.
         ["reporting_agency", "catch_year", "catch_sample_id"],
         {"number_caught": AMOUNT, "number_sampled": AMOUNT, **dict.fromkeys(heads, COUNT)},
         ["sample_type", "fishery"],
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
     )
     caught, inspected = table["number_caught"], table["number_sampled"]
     decoded, detected, received, shipped = (
@@ -182,7 +210,13 @@ def read_rmis_catch_samples(source: Source, *, harvest_only: bool = True) -> pd.
     return _unique(strata, "stratum")
 
 
-def read_rmis_recoveries(source: Source) -> pd.DataFrame:
+def read_rmis_recoveries(
+    source: Source,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
     """An RMIS recovery file as counts of tags ``recovered`` by stratum and cohort.
 
     ``agency_tagged_harvest`` sums the agency's estimates of *tagged* fish in the catch, and is
@@ -191,7 +225,8 @@ def read_rmis_recoveries(source: Source) -> pd.DataFrame:
     to no catch sample are counted on rows of their own, with a ``problem``.
     """
     keys = ["reporting_agency", "run_year", "recovery_id", "tag_status"]
-    table = _records(source, keys, {}, ["tag_code", "catch_sample_id", "sample_type"])
+    links = ["tag_code", "catch_sample_id", "sample_type"]
+    table = _records(source, keys, {}, links, encoding=encoding, decimal=decimal, sheet=sheet)
     repeated = table.duplicated([name for name in (*keys[:3], "species") if name in table])
     refuse(table, repeated, "recovery_id {recovery_id} appears twice. Remove the repeat.")
     decoded, cohort = _code(table, "tag_status") == "1", _tag_code(table, "tag_code")

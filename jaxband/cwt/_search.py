@@ -32,7 +32,7 @@ def best_rates(
         settled = problem.costs(problem.lower).sum() >= budget * (1 - 10 * MARGIN)
     elif cv is not None:
         variance = (cv * harvest) ** 2
-        if (least := problem.variance(problem.upper)) > variance:
+        if (least := problem.variance(problem.upper)) > variance * (1 + 1e-12):
             raise ModelError(
                 f"No budget reaches a CV of {cv:g}: the highest rates give "
                 f"{np.sqrt(least) / harvest:.4g}. Relax the target, or improve what is held fixed: "

@@ -11,14 +11,15 @@ import pandas as pd
 
 from .._core.runtime import float64
 from .._errors import DataError
-from ._columns import COUNT, Limits, number, refuse
+from ._columns import Limits, number, refuse
 from ._formulas import Array
 from ._harvest import show
-from ._plan import Plan
+from ._plan import Plan, check_plan
 from ._risk import Watched, watched_cells
 from ._tables import need
 
 _CELLS_AT_ONCE = 2**18
+_SEED = Limits("a whole number from 0 to 2 ** 53", high=2**53, whole=True)
 _REPLICATES = Limits("a whole number above 1", zero=False, whole=True)
 
 
@@ -144,13 +145,14 @@ def simulate(
         >>> from jaxband import cwt
         >>> table = cwt.simulate(cwt.Plan(*cwt.ketchikan()), replicates=1000, seed=1).by_cohort
     """
+    check_plan(plan)
     count = int(number(replicates, "replicates", _REPLICATES))
     if count < 2:
         raise DataError(f"replicates is {replicates}. Give {_REPLICATES.remedy}.")
     programme = _programme(plan, strata)
     # Batches of one size bound the memory and share one compiled program.
     batch = int(np.clip(_CELLS_AT_ONCE // plan._harvest.size, 1, 500))
-    root = jax.random.key(int(number(seed, "seed", COUNT)))
+    root = jax.random.key(int(number(seed, "seed", _SEED)))
     run = functools.partial(_replicates, jax.device_put(programme))
     batches = [
         jax.device_get(run(jax.random.split(jax.random.fold_in(root, start), batch)))

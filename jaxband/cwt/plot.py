@@ -25,6 +25,11 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _plain(text: object) -> str:
+    """Matplotlib reads what stands between two dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 def _made_by(table: object, column: str, function: str) -> pd.DataFrame:
     if not (isinstance(table, pd.DataFrame) and column in table):
         raise DataError(f"This plot draws the result of cwt.{function}(). Pass it that.")
@@ -40,14 +45,14 @@ def precision_profile(
     rows = _made_by(pd.concat(tables) if tables else None, "best", "precision_profile")
     ax = _axes(ax)
     for name, table in tables.items():
-        (line,) = ax.plot(100 * table["share"], table["cv"], label=name)
+        (line,) = ax.plot(100 * table["share"], table["cv"], label=_plain(name))
         best = table[table["best"]]
         ax.plot(100 * best["share"], best["cv"], "o", color=line.get_color())
     # The CV is unbounded at both ends, which would flatten the part that matters.
     best_cv = rows["cv"][rows["best"]]
     ax.set_ylim(0.9 * best_cv.min(), min(2 * best_cv.max(), 1.05 * rows["cv"].max()))
     ax.set_xlim(0, 100)
-    ax.set_xlabel(f"Tagging budget spent on {' or '.join(rows['cohort'].unique())} (%)")
+    ax.set_xlabel(_plain(f"Tagging budget spent on {' or '.join(rows['cohort'].unique())} (%)"))
     ax.set_ylabel("CV of total harvest")
     if any(tables):
         ax.legend()
@@ -86,9 +91,9 @@ def trend(check: Check, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(time, table["fitted_fraction"], label="Logistic trend")
     pooled = table["tagged"].sum() / table["inspected"].sum()
     ax.axhline(pooled, color="grey", linestyle=":", label="Pooled")
-    ticks = np.unique(np.searchsorted(time, np.linspace(0, time.max(), 5)))
+    ticks = np.unique(np.searchsorted(time, np.linspace(0, time.max(), 4)))
     ax.set_xticks(time.iloc[ticks], table["time"].iloc[ticks].str.removesuffix(" 00:00:00"))
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.3 * table["upper_fraction"].max())
     ax.set_xlabel("Time")
     ax.set_ylabel("Tagged fraction")
     ax.legend()

@@ -93,6 +93,12 @@ def test_money_that_can_buy_nothing_is_left(two_hatcheries):
     assert best.total["cost"] == pytest.approx(120_000 + 7 * 5000 + 7 * 8000)
 
 
+def test_the_best_possible_cv_can_be_asked_for(two_hatcheries):
+    best = cwt.optimise(two_hatcheries, "both", budget=1e9).total
+    again = cwt.optimise(two_hatcheries, "both", cv=best["cv"]).total
+    assert again.tolist() == pytest.approx(best.tolist(), rel=1e-6)
+
+
 def test_bounds_from_the_tables(two_hatcheries):
     plan = two_hatcheries.update(max_tagging_rate={"Whitman Lake": 0.1})
     best = cwt.optimise(plan, "tagging", budget=20_000)

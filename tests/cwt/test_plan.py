@@ -35,6 +35,23 @@ def test_a_plan_survives_being_saved(two_hatcheries, tmp_path):
     assert total.tolist() == pytest.approx(cwt.expected_harvest(best).total.tolist())
 
 
+def test_one_workbook_can_hold_all_three_tables(small, tmp_path):
+    book = tmp_path / "plan.xlsx"
+    with pd.ExcelWriter(book) as writer:
+        for name, table in small.items():
+            table.rename(columns=str.title).to_excel(writer, sheet_name=name, index=False)
+    pd.testing.assert_frame_equal(
+        cwt.Plan(book, book, book).recoveries, cwt.Plan(**small).recoveries
+    )
+
+
+def test_an_ambiguous_number_gets_a_remedy_that_applies(small, tmp_path):
+    small["strata"] = tmp_path / "strata.csv"
+    small["strata"].write_text("stratum;caught;inspected\nbay;1.000;500\nriver;4.000;900\n")
+    with pytest.raises(DataError, match="no thousands marks"):
+        cwt.Plan(**small)
+
+
 def test_changes_multiply_the_probabilities_but_sampling_leaves_the_harvest(small):
     plan = cwt.Plan(**small)
     changed = plan.adjust(
@@ -203,6 +220,7 @@ def test_impossible_tables(small, table, change, message):
         (lambda plan: plan.update(tagging_cost=1e6), "more than cost_of_tagging_all"),
         (lambda plan: plan.update(taged=5), "Did you mean 'tagged'"),
         (lambda plan: plan.update(tagged=float("nan")), "tagged is nan"),
+        (lambda plan: cwt.expected_harvest(plan.strata), "A Plan is needed"),
         (lambda plan: cwt.risk(plan, strata=[]), "empty"),
         (lambda plan: cwt.tags_for_risk(plan, 5), "max_risk is 5"),
     ],

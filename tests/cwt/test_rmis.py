@@ -83,6 +83,18 @@ def test_escapement_on_request(tmp_path):
     assert strata.loc[3, ["fishery", "problem"]].tolist() == ["escapement", ""]
 
 
+def test_headers_in_any_style(tmp_path):
+    def shout(name):
+        return name.upper().replace("_", " ")
+
+    table = pd.read_csv(write(tmp_path, RELEASES))
+    loud = cwt.read_rmis_releases(table.rename(columns=shout))
+    pd.testing.assert_frame_equal(loud, cwt.read_rmis_releases(table))
+    with pytest.warns(JaxbandWarning):
+        result = cwt.estimate_harvest(*(part.rename(columns=shout) for part in tables(tmp_path)))
+    assert result.total["harvest"] == pytest.approx(72.5)
+
+
 def test_split_dates_of_version_4_2(tmp_path):
     table = pd.read_csv(write(tmp_path, RELEASES))
     split = table.drop(columns="first_release_date").assign(first_release_date_year=2008)
