@@ -1,10 +1,12 @@
 from . import cwt as cwt
+from ._bayes.posterior import Posterior as Posterior
 from ._data import Recoveries as Recoveries
 from ._errors import DataError as DataError
 from ._errors import JaxbandError as JaxbandError
 from ._errors import JaxbandWarning as JaxbandWarning
 from ._errors import ModelError as ModelError
 from ._families import Brownie as Brownie
+from ._families import CrossSeasonal as CrossSeasonal
 from ._families import Instantaneous as Instantaneous
 from ._families import Johnson as Johnson
 from ._families import Seber as Seber

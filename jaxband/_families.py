@@ -131,3 +131,41 @@ class Instantaneous(Model):
         died = -jnp.expm1(-Z * length)
         per_Z = died / jnp.where(Z > 0, Z, 1.0)  # Z is 0 only where F and M are both fixed there
         return Interval(survival=jnp.exp(-Z * length), recovery=reporting * retention * F * per_Z)
+
+
+class CrossSeasonal(Model):
+    """Hunting, winter and summer mortality, from banding before the season and in spring.
+
+    kappa is hunting mortality, omega the winter survival of birds not shot, and phi survival from
+    the spring banding to the pre-season banding of the same calendar year. With the crippling loss
+    c and the reporting rate rho, the model (after T. Riecke) implies
+
+        h(t) = kappa(t) (1 - c)     f(t) = h(t) rho(t)     S(t) = (1 - kappa(t)) omega(t) phi(t + 1)
+
+    The bands identify only S, f and phi. The harvest rate h rests on `reporting`, and kappa and
+    omega on `crippling` too, so give each as an `Estimate`. A single `Estimate` of reporting holds
+    for each year separately; crippling has one value for all years.
+
+    >>> CrossSeasonal(omega="~ 1", reporting=0.38, crippling=0.2).name
+    'CrossSeasonal kappa((1|time)) omega(.) phi((1|time)) reporting(=0.38) crippling(=0.2)'
+    """
+
+    kappa = Rate("~ (1|time)", start=0.1)
+    omega = Rate("~ (1|time)", start=0.85)
+    phi = Rate("~ (1|time)", start=0.75, next_year=True)
+    reporting = Rate("~ 1", start=0.5, yearly=True)
+    crippling = Rate("~ 1", start=0.2)
+    twice_yearly = True
+    implied: ClassVar = {
+        "S": lambda kappa, omega, phi: (1 - kappa) * omega * phi,
+        "f": lambda kappa, crippling, reporting: kappa * (1 - crippling) * reporting,
+        "h": lambda kappa, crippling: kappa * (1 - crippling),
+    }
+
+    @staticmethod
+    def interval(kappa: Any, omega: Any, phi: Any, reporting: Any, crippling: Any) -> Interval:
+        return Interval(
+            survival=(1 - kappa) * omega * phi,
+            recovery=kappa * (1 - crippling) * reporting,
+            after_season=phi,
+        )

@@ -1,10 +1,13 @@
 """What every model can do. The work itself is in the modules that these methods call."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from jaxband._bayes import sampling
+from jaxband._bayes.posterior import Posterior
 from jaxband._data import Recoveries
 from jaxband._design.compiler import compile_model
 from jaxband._fit import batch, single
@@ -15,6 +18,7 @@ from jaxband._fit.fitter import Fitter
 from jaxband._fit.result import Fit
 from jaxband._fit.search import RESTARTS
 from jaxband._io.reader import read
+from jaxband._random import laplace
 from jaxband._spec.family import Family
 
 
@@ -76,6 +80,9 @@ class Model(Family):
     ) -> Fit:
         """Fit the model by maximum likelihood.
 
+        Random effects, such as ``(1|time)``, are integrated out by Laplace's method. The fit then
+        has shrunken rates, and its standard deviations and correlations are in ``variation``.
+
         Args:
             data: A table from `read`, or anything that `read` takes.
             information: Take errors from the ``observed`` Hessian or from its ``expected`` value.
@@ -83,7 +90,7 @@ class Model(Family):
                 to finish and to settle boundaries.
             restarts: The most further starts to try when the maximum found may be a false one.
         """
-        result = single.fit(self._engine(data), information, solver, restarts)
+        result = laplace.fit(self._engine(data), information, solver, restarts)
         return single.warn_unless_converged(result)
 
     def fit_batch(
@@ -112,6 +119,59 @@ class Model(Family):
         """
         fitter = Fitter(self._engine(data), information, restarts, device)
         return batch.warn_of_failures(batch.fit_all(fitter, counts, workers, progress))
+
+    def sample(
+        self,
+        data: Recoveries,
+        *,
+        seed: int,
+        priors: Mapping[Any, Any] | None = None,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        acceptance: float = 0.95,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw from the posterior by NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014).
+
+        By default an intercept is Logistic(0, 1), which is uniform on the probability scale; any
+        other coefficient is Normal(0, 2.5), for each standard deviation of its covariate; a random
+        effect's standard deviation is Gamma(1, 1); and correlations are uniform. A rate given as
+        an `Estimate` has the Beta (or, if not a probability, Gamma) prior with that mean and error.
+
+        Args:
+            data: A table from `read`, or anything that `read` takes.
+            seed: The same seed gives the same draws, with any number of workers.
+            priors: Priors in place of the defaults, each an `Estimate` (mean and standard
+                deviation) or a NumPyro distribution. A key is a rate, ``"S"``; a part of one,
+                ``("S", "young")``; a coefficient, ``"S:Time"``; or a spread, ``"sd(S|time)"``.
+                A rate's prior is on its own scale, with its random effects at 0.
+            draws: The number kept from each chain.
+            warmup: The number used before those to tune each chain.
+            chains: The number of chains.
+            acceptance: The acceptance rate to tune for. Nearer 1 is slower, and diverges less.
+            workers: The number of chains to run at once; by default one for each core.
+            progress: Whether to show a progress bar; by default, if the work takes long.
+
+        >>> import jaxband as jb
+        >>> model = jb.Brownie(S="~ age", f="~ age + (1|time)")
+        >>> prior = {("S", "young"): jb.Estimate(0.5, 0.1)}
+        >>> posterior = model.sample(jb.example("johnson_mallards"), seed=1, priors=prior)
+        >>> posterior.priors["S(young)"]
+        'Beta(12, 12)'
+        """
+        return sampling.sample(
+            self._engine(data),
+            seed=seed,
+            given=priors,
+            draws=draws,
+            warmup=warmup,
+            chains=chains,
+            acceptance=acceptance,
+            threads=workers,
+            progress=progress,
+        )
 
     def _engine(self, data: Any) -> Engine:
         return Engine(compile_model(self, read(data)))

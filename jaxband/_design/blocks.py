@@ -137,6 +137,8 @@ def _fix(
     whole = parameter.fixed if isinstance(parameter.fixed, Estimate) else None
     if isinstance(parameter.fixed, Estimate):
         given = parameter.fixed._pieces(birds.data.years, name)
+        if rate.yearly and not given[0][0] and given[0][2] > 0:
+            given = [((int(year),), *given[0][1:]) for year in np.unique(cells["year"])]
     else:
         given = [(labels, *item._pieces((), name)[0][1:]) for labels, item in parameter.fixed]
     figure = np.full(len(cells["year"]), -1)

@@ -23,7 +23,7 @@ def fit(
     one_of("solver", solver, ("newton", "lbfgs"))
     compiled = engine.compiled
     data = compiled.data
-    _check_possible(engine)
+    check_possible(engine)
     runs = []
 
     def solve(_: object, start: np.ndarray, first: float, last: float) -> Maximum:
@@ -73,7 +73,8 @@ def warn_unless_converged(result: Fit) -> Fit:
     return result
 
 
-def _check_possible(engine: Engine) -> None:
+def check_possible(engine: Engine) -> None:
+    """Refuse a table without recoveries, or with some that the model rules out."""
     data = engine.compiled.data
     if not data.counts.any():
         raise DataError(

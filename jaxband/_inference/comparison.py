@@ -15,11 +15,12 @@ from jaxband._data import Recoveries
 from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import Compiled, compile_model
 from jaxband._errors import JaxbandError, JaxbandWarning, ModelError
-from jaxband._fit import single, workers
+from jaxband._fit import workers
 from jaxband._fit.engine import Engine
 from jaxband._fit.result import Fit
 from jaxband._fit.summary import Summary
 from jaxband._io.reader import read
+from jaxband._random import laplace
 from jaxband._spec.family import Family
 
 
@@ -85,7 +86,7 @@ def compare(
     fits = []
     with workers.progress_bar(len(engines), "models", progress) as bar:
         threads = workers.how_many(None, workers.devices("cpu"))
-        for fit in workers.in_order(single.fit, engines, threads):
+        for fit in workers.in_order(laplace.fit, engines, threads):
             fits.append(fit)
             bar.update()
     fits.sort(key=lambda fit: (not fit.converged, fit.aicc))

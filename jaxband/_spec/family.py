@@ -28,6 +28,7 @@ class Rate:
         start: A typical value, from which the solver begins.
         by_mode: It has a value for each recovery mode, on a leading axis.
         next_year: It applies late in an interval, and is labelled with the year that follows.
+        yearly: A single `Estimate` of it holds for each year separately, with independent errors.
     """
 
     default: Any = "~ 1"
@@ -37,6 +38,7 @@ class Rate:
     start: float = 0.5
     by_mode: bool = False
     next_year: bool = False
+    yearly: bool = False
 
     def __post_init__(self) -> None:
         if not (self.start > 0 and (self.positive or self.start < 1)):

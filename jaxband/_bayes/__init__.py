@@ -1,0 +1,1 @@
+"""Priors, sampling, the posterior, and Lincoln abundance. Only sampling imports NumPyro."""

@@ -1,0 +1,42 @@
+"""Draws as rows of the estimates table, with the diagnostics of Vehtari et al. (2021)."""
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from jaxband._fit import table
+
+
+def estimates(labels: pd.DataFrame, draws: np.ndarray, status: np.ndarray) -> pd.DataFrame:
+    """Mean, standard deviation, central 95% interval, R-hat and ESS of draws (chain, draw, row)."""
+    pooled = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    known = np.isfinite(pooled).all(axis=0)
+    varies = known & (pooled != pooled[0]).any(axis=0)
+    mean = np.where(known, pooled[0], np.nan)
+    sd, lower, upper, r_hat, ess = np.full((5, len(labels)), np.nan)
+    if varies.any():
+        own = pooled[:, varies]
+        mean[varies], sd[varies] = own.mean(axis=0), own.std(axis=0, ddof=1)
+        lower[varies], upper[varies] = np.quantile(own, [0.025, 0.975], axis=0)
+        r_hat[varies], ess[varies] = diagnose(draws[..., varies])
+    return table.estimates(labels, mean, sd, (lower, upper), status).assign(r_hat=r_hat, ess=ess)
+
+
+def diagnose(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rank-normalised split R-hat, the worse of the bulk's and the tails'; and the bulk ESS."""
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
+
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    bulk = _normal_scores(split)
+    tails = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    total = 2 * half * len(draws)
+    with np.errstate(all="ignore"):
+        # Very short or antithetic chains can make the estimated autocorrelation time negative.
+        time = np.maximum(total / effective_sample_size(bulk), 1 / np.log10(total))
+        return np.fmax(gelman_rubin(bulk), gelman_rubin(tails)), total / time
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
+    return scipy.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)

@@ -1,0 +1,137 @@
+"""The prior density on the sampler's unbounded coordinates, and the way from them to the model.
+
+The coordinates are one for each prior, and then one for each random effect. An effect with
+standard deviation s, on which the data carry the information w and the pull g, is
+
+    b = k g s^2 + sqrt(k) s z,    k = 1 / (1 + w s^2).
+
+If the likelihood were normal, z would be standard normal whatever s is. So the effect is centred
+where the data are strong and non-centred where they are weak, and neither funnel arises. The
+Jacobian is included, so w and g change the speed of sampling but never its target.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxband._bayes import warps
+from jaxband._bayes.priors import Priors
+from jaxband._core.cache import Program
+from jaxband._core.links import Array
+from jaxband._random.terms import Term
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a program is compiled for: the kinds of prior, and the shapes of the random terms."""
+
+    groups: tuple[tuple[str | None, bool, Any, tuple[int, ...]], ...]  #: family, signed, link, who
+    terms: tuple[tuple[int, int], ...]
+
+
+class Density(NamedTuple):
+    """The numbers that go with a `Layout`."""
+
+    arguments: tuple[Any, ...]  #: for each group of priors
+    matrix: Array
+    shift: Array
+    warp: warps.Warp
+    information: Array  #: (effect,): w
+    pull: Array  #: (effect,): g
+
+
+class Point(NamedTuple):
+    """One value of all the unknowns."""
+
+    at: Array  #: the solver's coefficients, and then the random effects
+    variation: Array  #: each term's standard deviations, and then its correlations
+    log_prior: Array
+
+
+def prepare(priors: Priors, terms: list[Term]) -> tuple[Layout, Density]:
+    """Gather like priors, so that a program's size does not grow with their number."""
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for index, (_, law, link) in enumerate(priors.each):
+        own = None if law.family else id(law)
+        groups.setdefault((law.family, law.signed, link, own), []).append(index)
+    arguments = tuple(
+        np.array([priors.each[index].law.arguments for index in who], dtype=float).T
+        if family
+        else priors.each[who[0]].law.arguments
+        for (family, *_), who in groups.items()
+    )
+    layout = Layout(
+        tuple((*key[:3], tuple(who)) for key, who in groups.items()),
+        tuple(term.shape for term in terms),
+    )
+    none = np.zeros(sum(levels * size for levels, size in layout.terms))
+    warp = warps.none(len(priors.each))
+    return layout, Density(arguments, priors.matrix, priors.shift, warp, none, none)
+
+
+def point(layout: Layout, density: Density, x: Array) -> Point:
+    """The unknowns at the coordinates `x`, and the log density of `x` under the prior."""
+    unbounded, slopes = density.warp.forward(x[: len(density.warp.skew)])
+    parts, log_prior = [], jnp.log(slopes).sum()
+    for (family, signed, link, who), given in zip(layout.groups, density.arguments, strict=True):
+        law = getattr(dist, family)(*given, validate_args=False) if family else given
+        onto, own = dist.biject_to(law.support), unbounded[np.array(who)]
+        value = onto(own)
+        log_prior += jnp.sum(law.log_prob(value) + onto.log_abs_det_jacobian(own, value))
+        parts.append(2 * value - 1 if signed else link.forward(value) if link else value)
+    values = jnp.concatenate(parts)[np.argsort([i for *_, who in layout.groups for i in who])]
+
+    first, done, z = len(density.shift), 0, x[len(values) :]
+    at, variation = [density.matrix @ values[:first] + density.shift], [values[:0]]
+    for n_levels, size in layout.terms:
+        last = first + size * (size + 1) // 2
+        sd, root = values[first : first + size], _root(values[first + size : last], size)
+        own = slice(done, done + n_levels * size)
+        by_level = (a[own].reshape(n_levels, size) for a in (z, density.information, density.pull))
+        effects, log_density = _effects(sd[:, None] * root, *by_level)
+        at.append(effects.ravel())
+        variation += [sd, (root @ root.T)[np.tril_indices(size, -1)]]
+        log_prior += log_density
+        first, done = last, own.stop
+    return Point(jnp.concatenate(at), jnp.concatenate(variation), log_prior)
+
+
+def _root(partial: Array, size: int) -> Array:
+    """The Cholesky factor of the correlation matrix that has these partial correlations."""
+    if size == 1:
+        return np.ones((1, 1))
+    below = jnp.zeros((size, size)).at[np.tril_indices(size, -1)].set(partial)
+    used = jnp.log1p(-(below**2)) @ np.triu(np.ones((size, size)), 1)
+    return (below + np.eye(size)) * jnp.exp(used / 2)
+
+
+def _effects(root: Array, z: Array, information: Array, pull: Array) -> tuple[Array, Array]:
+    """The effects (level, effect), each given those before it, and the log density of z."""
+    effects, log_density = jnp.zeros_like(z), 0.0
+    for j in range(len(root)):
+        sd, w = root[j, j], information[:, j]
+        k = 1 / (1 + w * sd**2)
+        u = jnp.sqrt(k) * z[:, j] + k * sd * (pull[:, j] - w * effects[:, j])
+        effects += u[:, None] * root[:, j]
+        log_density += jnp.sum(jnp.log(k) - u**2) / 2
+    return effects, log_density
+
+
+@Program
+def linearise(layout: Layout, density: Density, x: Array) -> tuple[Point, Array, Array, Array]:
+    """The point, the Jacobian of its coefficients, and the log prior's gradient and Hessian."""
+
+    def log_prior(x: Array) -> tuple[Array, Point]:
+        here = point(layout, density, x)
+        return here.log_prior, here
+
+    def parts(x: Array) -> tuple[Any, Any]:
+        gradient, here = jax.grad(log_prior, has_aux=True)(x)
+        return (here.at, gradient), (here, gradient)
+
+    (jacobian, hessian), (here, gradient) = jax.jacfwd(parts, has_aux=True)(x)
+    return here, jacobian, gradient, hessian

@@ -1,0 +1,171 @@
+"""Run chains of NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), a thread to a core.
+
+One compiled program advances any chain by a short run, in warm-up and after it. Between the stages
+of warm-up, all chains' draws together choose new coordinates, in place of a mass matrix.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import hmc_util
+
+from jaxband._bayes import density, geometry
+from jaxband._bayes.geometry import Frame, Geometry
+from jaxband._core import likelihood
+from jaxband._core.cache import Program
+from jaxband._core.links import Array
+from jaxband._core.objective import objective
+from jaxband._fit import workers
+from jaxband._random.surface import NO_BARRIER
+
+RUN = 100  # iterations between returns to Python, for progress and for Ctrl-C
+STAGES = (0.15, 0.2, 0.4, 0.25)  # shares of warm-up
+
+
+class Chain(NamedTuple):
+    """Where a chain stands, in its frame."""
+
+    y: Array
+    energy: Array
+    gradient: Array
+    tuning: Any  #: the state of dual averaging: the log step size, its average, and so on
+
+
+class Orders(NamedTuple):
+    """What to do in one run."""
+
+    length: Array
+    tune: Array
+    acceptance: Array
+    momenta: Array  #: (RUN, coordinate)
+    keys: Array  #: (RUN, 2)
+
+
+class Draws(NamedTuple):
+    """What is kept of each iteration, on leading axes."""
+
+    x: Array
+    at: Array
+    variation: Array
+    rates: Array
+    diverging: Array
+    n_steps: Array
+    energy: Array
+
+
+@Program
+def _advance(
+    static: Any, model: Any, frame: Frame, chain: Chain, orders: Orders
+) -> tuple[Chain, Draws]:
+    rules, layout = static
+    arrays, matrix, released, counts = model
+    seen = likelihood.statistics(arrays.grid, released, counts)
+
+    def place(y: Array) -> tuple[Array, density.Point, Array]:
+        x = frame.centre + frame.axes @ y
+        point = density.point(layout, frame.density, x)
+        return x, point, matrix @ point.at + arrays.offset
+
+    def potential(y: Array) -> Array:
+        _, point, eta = place(y)
+        return -objective(rules, arrays, seen, eta, NO_BARRIER)[1] - point.log_prior
+
+    kinetic = hmc_util.euclidean_kinetic_energy
+    leapfrog = hmc_util.velocity_verlet(potential, kinetic)[1]
+    average = hmc_util.dual_averaging()[1]
+
+    def iterate(i: Array, carry: tuple[Chain, Any]) -> tuple[Chain, Any]:
+        chain, kept = carry
+        tree = hmc_util.build_tree(
+            leapfrog,
+            kinetic,
+            (chain.y, orders.momenta[i], chain.energy, chain.gradient),
+            jnp.ones_like(chain.y),
+            jnp.exp(chain.tuning[0]),
+            jax.random.wrap_key_data(orders.keys[i], impl="threefry2x32"),
+        )
+        tuned = average(
+            orders.acceptance - tree.sum_accept_probs / tree.num_proposals, chain.tuning
+        )
+        tuning = jax.tree.map(lambda a, b: jnp.where(orders.tune, a, b), tuned, chain.tuning)
+        new = (tree.z_proposal, tree.diverging, tree.num_proposals, tree.z_proposal_energy)
+        return (
+            Chain(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad, tuning),
+            jax.tree.map(lambda old, one: old.at[i].set(one), kept, new),
+        )
+
+    empty = (0 * orders.momenta, *(jnp.zeros(RUN, kind) for kind in (bool, int, float)))
+    chain, (y, *rest) = jax.lax.fori_loop(0, orders.length, iterate, (chain, empty))
+    x, points, eta = jax.vmap(place)(y)
+    rates = likelihood.reported(rules, arrays, eta.T).T
+    return chain, Draws(x, points.at, points.variation, rates, *rest)
+
+
+class Sampler:
+    """Several chains for one posterior. Their draws do not depend on the number of threads."""
+
+    def __init__(self, shape: Geometry, seed: int, chains: int, acceptance: float) -> None:
+        self.shape, self.acceptance = shape, acceptance
+        compiled = shape.surface.compiled
+        table = (compiled.data.released.astype(float), compiled.data.counts.astype(float))
+        self.static = (compiled.rules, shape.layout)
+        self.model = (compiled.arrays, shape.surface.matrix, *table)
+        self.rngs = np.random.default_rng(seed).spawn(chains)
+        self.step = 0.1
+
+    def run(self, warmup: int, draws: int, threads: int, bar: Any) -> Draws:
+        """Warm up, and then return draws on the axes (chain, draw)."""
+        frame = self.shape.first()
+        first, *middle, last = np.diff(np.round(np.cumsum([0, *STAGES]) * warmup).astype(int))
+        places = np.array([self.shape.scatter(frame, rng) for rng in self.rngs])
+        x = self._stage(frame, places, first, True, threads, bar).x
+        places = x[:, -1]
+        if self.shape.surface.terms:
+            frame = self.shape.again(frame, np.concatenate(x[:, first // 3 :]))
+            places = np.array([self.shape.scatter(frame, rng) for rng in self.rngs])
+        for length in middle:
+            x = self._stage(frame, places, length, True, threads, bar).x
+            frame, places = geometry.refitted(frame, x[:, length // 10 :])
+        places = self._stage(frame, places, last, True, threads, bar).x[:, -1]
+        return self._stage(frame, places, draws, False, threads, bar)
+
+    def _stage(
+        self, frame: Frame, places: np.ndarray, length: int, tune: bool, threads: int, bar: Any
+    ) -> Draws:
+        chains = [self._begin(frame, x) for x in places]
+        runs: list[list[Draws]] = [[] for _ in chains]
+
+        def advance(task: tuple[int, int]) -> int:
+            number, n = task
+            rng = self.rngs[number]
+            orders = Orders(
+                np.int64(n),
+                np.bool_(tune),
+                np.float64(self.acceptance),
+                rng.standard_normal((RUN, len(frame.centre))),
+                rng.integers(2**32, size=(RUN, 2), dtype=np.uint32),
+            )
+            inputs = (self.model, frame, chains[number], orders)
+            chains[number], made = _advance.bind(self.static, *inputs, quick=False)(*inputs)
+            runs[number].append(Draws(*(part[:n] for part in made)))
+            return n
+
+        for done in range(0, length, RUN):
+            tasks = [(number, min(RUN, length - done)) for number in range(len(chains))]
+            for n in workers.in_order(advance, tasks, threads):
+                bar.update(n)
+        if tune:
+            self.step = float(np.exp(np.mean([chain.tuning[1] for chain in chains])))
+        joined = [[np.concatenate(parts) for parts in zip(*own, strict=True)] for own in runs]
+        return Draws(*map(np.stack, zip(*joined, strict=True)))
+
+    def _begin(self, frame: Frame, x: np.ndarray) -> Chain:
+        here, log_step = self.shape.energy(frame.density, x), np.log(self.step)
+        return Chain(
+            np.linalg.solve(frame.axes, x - frame.centre),
+            np.float64(here.value),
+            here.gradient @ frame.axes,
+            (log_step, np.float64(0), np.float64(0), np.int64(0), log_step + np.log(2)),
+        )

@@ -1,0 +1,211 @@
+"""The result of sampling a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._bayes import chains, predictive
+from jaxband._data import Recoveries
+from jaxband._design import points
+from jaxband._design.compiler import Compiled
+from jaxband._errors import ModelError, require
+from jaxband._fit import summary, table
+from jaxband._random import terms, variation
+from jaxband._random.surface import Support, Surface
+
+WORST_R_HAT = 1.02
+LEAST_ESS = 400
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior:
+    """Draws from a model's posterior, made by `Model.sample`. Print it for a summary.
+
+    In its tables ``estimate`` is the posterior mean, ``se`` the posterior standard deviation, and
+    ``lower`` and ``upper`` the central 95% interval. The status ``prior`` marks what the bands do
+    not identify: its numbers rest on the priors, however many birds are banded.
+
+    Attributes:
+        model: The model.
+        data: The table.
+    """
+
+    model: Any
+    data: Recoveries
+    _surface: Surface
+    _support: Support
+    _priors: pd.Series
+    _draws: Any
+    _seed: int
+    _acceptance: float
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """Each rate with its error, interval, status, R-hat and effective sample size."""
+        return self._tables[0].copy()
+
+    @property
+    def variation(self) -> pd.DataFrame:
+        """The standard deviations and correlations of the random effects, on the link scale."""
+        return self._tables[1].copy()
+
+    @property
+    def priors(self) -> pd.Series:
+        """The prior of each unknown, in words."""
+        return self._priors.copy()
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row for each chain and draw; a column for each rate, spread and coefficient.
+
+        The columns have names such as ``S(1975)``, ``sd(S|time)`` and ``S:Intercept``.
+        """
+        compiled, made = self._compiled, self._draws
+        coefficients = made.at[..., : self._surface.n_fixed] @ points.to_formula(compiled).T
+        values = np.concatenate([made.rates, made.variation, coefficients], axis=-1)
+        names = [*table.row_names(compiled.labels), *self._spreads]
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(
+            values.reshape(len(index), -1), index, [*names, *points.coefficient_names(compiled)]
+        )
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws, after warm-up, on whose path the sampler lost its accuracy."""
+        return int(self._draws.diverging.sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether there was no divergence, R-hat is at most 1.02, and every ESS at least 400."""
+        return not self._faults
+
+    def summarise(self, derived: pd.Series | pd.DataFrame | dict[str, Any]) -> pd.DataFrame:
+        """The table for quantities worked out from `draws`, without a status.
+
+        Args:
+            derived: A column, a table or a dict of columns, with a value for each row of `draws`;
+                such as ``{"change": draws["S(1975)"] - draws["S(1974)"]}``.
+        """
+        shape = self._draws.diverging.shape
+        try:
+            frame = pd.DataFrame(derived).sort_index()
+            values = frame.to_numpy(dtype=float).reshape(*shape, frame.shape[1])
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"These are not draws ({error}). Give columns of {np.prod(shape):,} numbers, one "
+                "for each row of `draws`."
+            ) from None
+        for name in frame.columns[~np.isfinite(values).all(axis=(0, 1))][:1]:
+            raise ModelError(f"{name!r} is not finite in every draw. Check how it is worked out.")
+        labels = terms.labels(self._compiled, list(map(str, frame.columns)))
+        return chains.estimates(labels, values, np.full(len(labels), "")).drop(columns="status")
+
+    def predictive_check(self, *, seed: int = 0) -> predictive.PredictiveCheck:
+        """Compare the table with tables simulated from the posterior.
+
+        The discrepancy is Freeman and Tukey's, sum (sqrt(observed) - sqrt(expected))^2 over all
+        cells, which needs no pooling of small ones (Brooks, Catchpole and Morgan 2000).
+        """
+        return predictive.check(self._surface.engine, np.concatenate(self._draws.rates), seed)
+
+    def to_arviz(self) -> Any:
+        """The draws and the sampler's statistics for ArviZ, which the ``arviz`` extra installs.
+
+        A rate with several rows is one variable, whose coordinate has the names in `draws`.
+        """
+        arviz = require("arviz", extra="arviz")
+        compiled, made, draws = self._compiled, self._draws, self.draws
+        values, names = draws.to_numpy().reshape(*made.diverging.shape, -1), list(draws.columns)
+        several = {name: rows for name, rows in compiled.rows.items() if len(names[rows]) > 1}
+        grouped = {name for rows in several.values() for name in names[rows]}
+        posterior = {name: values[..., rows] for name, rows in several.items()} | {
+            name: values[..., index] for index, name in enumerate(names) if name not in grouped
+        }
+        groups = {
+            "posterior": posterior,
+            "sample_stats": {key: getattr(made, key) for key in ("diverging", "n_steps", "energy")},
+        }
+        axes = {
+            "coords": {f"{name}_row": names[rows] for name, rows in several.items()},
+            "dims": {name: [f"{name}_row"] for name in several},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **axes)
+        return arviz.from_dict(groups, **axes)
+
+    @property
+    def _compiled(self) -> Compiled:
+        return self._surface.compiled
+
+    @property
+    def _spreads(self) -> list[str]:
+        return [name for term in self._surface.terms for name in term.names]
+
+    @cached_property
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        compiled, made, known = self._compiled, self._draws, self._support
+        constant = compiled.fixed & (np.ptp(made.rates, axis=(0, 1)) == 0)
+        status = np.where(constant, "fixed", np.where(known.assumed, "prior", "ok"))
+        lost = []
+        for term in self._surface.terms:
+            own = term.only_in(known.assumed[: compiled.n_rows])
+            lost += [*own, *(own[i] or own[j] for i, j in term.pairs)]
+        labels = terms.labels(compiled, self._spreads)
+        return (
+            chains.estimates(compiled.labels, made.rates, status),
+            chains.estimates(labels, made.variation, np.where(lost, "prior", "ok")),
+        )
+
+    @cached_property
+    def _all_rows(self) -> pd.DataFrame:
+        return pd.concat([part for part in self._tables if len(part)], ignore_index=True)
+
+    @cached_property
+    def _faults(self) -> list[str]:
+        """Why the draws should not be trusted, and what to do."""
+        faults, (n_chains, n_draws) = [], self._draws.diverging.shape
+        if self.divergences:
+            faults.append(
+                f"{self.divergences:,} of {n_chains * n_draws:,} draws diverged, so part of the "
+                "posterior may have been missed. Sample again with smaller steps, by "
+                f"acceptance={1 - (1 - self._acceptance) / 5:.6g}. If that does not help, drop a "
+                "random effect or give a tighter prior to a rate that lies near 0 or 1."
+            )
+        rows = self._all_rows.dropna(subset="ess")
+        if rows.empty:
+            return [*faults, "The chains never moved. Check the priors, and lengthen warmup."]
+        if rows["r_hat"].max() > WORST_R_HAT or rows["ess"].min() < LEAST_ESS:
+            worst = rows.loc[[rows["ess"].idxmin()]].drop(columns=["r_hat", "ess"])
+            faults.append(
+                f"The chains have not mixed well: R-hat reaches {rows['r_hat'].max():.3f} (it "
+                f"should be at most {WORST_R_HAT}), and {table.row_names(worst)[0]} has "
+                f"{rows['ess'].min():.0f} effective draws (it should have {LEAST_ESS}). Sample "
+                f"again with draws={4 * n_draws} and a longer warmup, or simplify the formulas."
+            )
+        return faults
+
+    def _summary(self) -> summary.Summary:
+        rows, (n_chains, n_draws) = self._all_rows, self._draws.diverging.shape
+        lines = [
+            self.data._headline(),
+            f"{n_chains} chains of {n_draws:,} draws   largest R-hat {rows['r_hat'].max():.3f}   "
+            f"least ESS {rows['ess'].min():,.0f}   divergences {self.divergences}",
+        ]
+        notes = [
+            "Posterior means, standard deviations and central 95% intervals.",
+            *variation.notes(self._compiled, self._support, "the priors"),
+            *self._faults,
+        ]
+        shown = rows.assign(ess=rows["ess"].round().astype("Int64"))
+        return summary.of_estimates(self.model.name, lines, shown, notes)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()

@@ -1,0 +1,75 @@
+"""The posterior predictive check."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxband._errors import whole
+from jaxband._fit import draws
+from jaxband._fit.engine import Engine
+from jaxband._fit.summary import Summary
+
+MOST_TABLES = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """The table's distance from the model, beside that of tables which the model makes.
+
+    Attributes:
+        observed: The table's discrepancy at each draw.
+        replicated: That of a table simulated from the same draw.
+        cohorts: For each cohort, its recoveries, their expected number, and its own ``p_value``.
+    """
+
+    observed: np.ndarray
+    replicated: np.ndarray
+    cohorts: pd.DataFrame
+
+    @property
+    def p_value(self) -> float:
+        """The share of simulated tables that fit worse than the real one. Near 0 is a poor fit."""
+        return float(np.mean(self.replicated >= self.observed))
+
+    def _summary(self) -> Summary:
+        line = (
+            f"Freeman-Tukey discrepancy {self.observed.mean():.1f}, against "
+            f"{self.replicated.mean():.1f} in simulated tables   p {self.p_value:.3f}"
+        )
+        note = "A p near 0 means that the model cannot make recoveries like those seen."
+        return Summary("Posterior predictive check", [line], self.cohorts, [note])
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def check(engine: Engine, rates: np.ndarray, seed: int) -> PredictiveCheck:
+    """Simulate a table for each of some evenly spaced draws (draw, labelled row)."""
+    compiled, data = engine.compiled, engine.compiled.data
+    draws.check(data.released, 1)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    seen = np.column_stack([data.counts.reshape(len(data.released), -1), data.never_recovered])
+    rates = rates[:: -(-len(rates) // MOST_TABLES), : compiled.n_rows]
+    observed, replicated, recovered = np.empty((3, len(rates), len(seen)))
+    for number, rows in enumerate(rates):
+        cells = engine.at_rates(rows)[1].reshape(len(seen), -1)
+        chances = np.column_stack([cells, np.maximum(1 - cells.sum(axis=1), 0)])
+        expected = data.released[:, None] * chances
+        for out, counts in (
+            (observed, seen),
+            (replicated, rng.multinomial(data.released, chances)),
+        ):
+            out[number] = ((np.sqrt(counts) - np.sqrt(expected)) ** 2).sum(axis=1)
+        recovered[number] = expected[:, :-1].sum(axis=1)
+    cohorts = data.cohorts.assign(
+        recovered=data.counts.sum(axis=(1, 2)),
+        expected=recovered.mean(axis=0),
+        p_value=np.mean(replicated >= observed, axis=0),
+    )
+    return PredictiveCheck(
+        observed.sum(axis=1), replicated.sum(axis=1), cohorts[compiled.birds.informative]
+    )

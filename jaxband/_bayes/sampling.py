@@ -1,0 +1,60 @@
+"""From a model and a table to a posterior."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._bayes import priors
+from jaxband._bayes.posterior import Posterior
+from jaxband._errors import JaxbandWarning, ModelError, whole
+from jaxband._fit import single, workers
+from jaxband._fit.engine import Engine
+from jaxband._random.surface import Surface, support
+from jaxband._spec.parameters import number
+
+
+def sample(
+    engine: Engine,
+    *,
+    seed: int,
+    given: Any,
+    draws: int,
+    warmup: int,
+    chains: int,
+    acceptance: float,
+    threads: int | None,
+    progress: bool | None,
+) -> Posterior:
+    """Sample the posterior, and warn if the draws cannot be trusted."""
+    from jaxband._bayes import geometry, nuts  # these import NumPyro
+
+    seed, chains = whole("seed", seed, 0), whole("chains", chains, 1)
+    draws, warmup = whole("draws", draws, 10), whole("warmup", warmup, 40)
+    if not 0 < number(acceptance, "acceptance") < 1:
+        raise ModelError(f"acceptance is {acceptance}. Give a value between 0 and 1, such as 0.99.")
+    threads = workers.how_many(threads, workers.devices("cpu"))
+    compiled = engine.compiled
+    single.check_possible(engine)
+    surface = Surface(engine)
+    chosen = priors.build(surface, {} if given is None else given)
+    if not chosen.each:
+        raise ModelError(f"{compiled.model.name} fixes every rate. Give one a formula to sample.")
+    sampler = nuts.Sampler(geometry.Geometry(surface, chosen), seed, chains, acceptance)
+    with workers.progress_bar(chains * (warmup + draws), "draws", progress) as bar:
+        with np.errstate(all="ignore"):  # the search for a start may try impossible rates
+            made = sampler.run(warmup, draws, threads, bar)
+    posterior = Posterior(
+        model=compiled.model,
+        data=compiled.data,
+        _surface=surface,
+        _support=support(surface),
+        _priors=pd.Series({prior.name: str(prior.law) for prior in chosen.each}, name="prior"),
+        _draws=made._replace(rates=compiled.labelled(made.rates)),
+        _seed=seed,
+        _acceptance=acceptance,
+    )
+    for fault in posterior._faults:
+        warnings.warn(f"{compiled.model.name}: {fault}", JaxbandWarning, stacklevel=3)
+    return posterior

@@ -1,0 +1,159 @@
+"""Fit a model with random effects, and give its shrunken rates their errors and status."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxband._core.links import unit
+from jaxband._core.programs import Matrices, Maximum
+from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED, OK
+from jaxband._errors import ModelError, one_of, whole
+from jaxband._fit import search, single, summary
+from jaxband._fit.engine import Engine
+from jaxband._fit.identify import Identified
+from jaxband._fit.result import Fit
+from jaxband._random import variation
+from jaxband._random.marginal import BARRIERS, Marginal, Mode
+from jaxband._random.surface import Support, Surface, support
+
+FIRST_SDS = (0.3, 1.0, 0.05)
+FLAT = 1e-3  # a curvature on the link scale: less would mean a standard error above 30
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixedFit(Fit):
+    """A fit with random effects, which are integrated out by Laplace's method.
+
+    `loglik` is the marginal log-likelihood, and `n_parameters` counts each standard deviation and
+    correlation but not the effects. The rates in `estimates` are shrunken, and their errors
+    include the uncertainty of the standard deviations (Kass and Steffey 1989).
+    """
+
+    _variation: pd.DataFrame
+    _support: Support
+
+    @property
+    def variation(self) -> pd.DataFrame:
+        """The standard deviations and correlations of the random effects, on the link scale."""
+        return self._variation.copy()
+
+    def _summary(self) -> summary.Summary:
+        rates = super()._summary()
+        notes = [
+            "log L is marginal, by Laplace's method, and the rates are shrunken.",
+            *variation.notes(self._compiled, self._support, "the figures from other studies"),
+        ]
+        rest = summary.of_estimates("", [], self.variation, notes)
+        both = pd.concat([rates.table, rest.table], ignore_index=True)
+        return replace(rates, table=both, notes=[*rates.notes, *rest.notes])
+
+
+class _Errors(NamedTuple):
+    root: np.ndarray  #: (outer, any): R, where R R' is the covariance
+    flat: np.ndarray  #: (outer, any): directions in which the likelihood does not curve
+    converged: bool
+
+
+def fit(
+    engine: Engine,
+    information: str = "observed",
+    solver: str = "newton",
+    restarts: int = search.RESTARTS,
+) -> Fit:
+    """Maximise the likelihood: the marginal one if the model has random effects."""
+    if not engine.compiled.random:
+        return single.fit(engine, information, solver, restarts)
+    one_of("With random effects, information", information, ("observed",))
+    one_of("With random effects, solver", solver, ("newton",))
+    single.check_possible(engine)
+    marginal = Marginal(Surface(engine))
+    # A variance can have one maximum at 0 and another inside, so several starts are always tried.
+    modes = [
+        marginal.climb(engine.restart(number) if number else engine.start, sd)
+        for number, sd in enumerate(FIRST_SDS[: 1 + whole("restarts", restarts, 0)])
+    ]
+    ends = []
+    for mode in sorted(filter(None, modes), key=lambda mode: mode.value):
+        ends.append(_settle(marginal, mode))
+        if ends[-1][1].converged:
+            return _result(marginal, *ends[-1])
+    if not ends:
+        raise ModelError(
+            f"The Laplace approximation breaks down for {engine.compiled.model.name}: the table is "
+            "too thin for its random effects. Use fewer of them, or use `sample` in place of `fit`."
+        )
+    return _result(marginal, *ends[0])
+
+
+def _settle(marginal: Marginal, mode: Mode) -> tuple[Mode, _Errors]:
+    errors = _errors(marginal, mode)
+    if not errors.converged:
+        mode = marginal.minimise(mode.outer, BARRIERS[-1], exact=True) or mode
+        errors = _errors(marginal, mode)
+    return mode, errors
+
+
+def _errors(marginal: Marginal, mode: Mode) -> _Errors:
+    free, n_outer = marginal.free, len(mode.outer)
+    hessian = marginal.hessian(mode, BARRIERS[-1], exact=True)
+    values, own = np.linalg.eigh(hessian[np.ix_(free, free)])
+    vectors = np.eye(n_outer)[:, free] @ own
+    curved = values > FLAT
+    root, flat = vectors[:, curved] / np.sqrt(values[curved]), vectors[:, ~curved]
+    # The estimates move with a figure from another study as the maximum would.
+    variance = marginal.surface.compiled.arrays.variance[~free[: marginal.n_fixed]]
+    figures = (np.eye(n_outer) - root @ root.T @ hessian)[:, ~free] * np.sqrt(variance)
+    left = np.append(mode.gradient @ root, mode.gradient @ flat)
+    converged = values[0] > -FLAT and np.abs(left).max() < 1e-3
+    return _Errors(np.hstack([root, figures]), flat, bool(converged))
+
+
+def _result(marginal: Marginal, mode: Mode, errors: _Errors) -> MixedFit:
+    surface, local, n = marginal.surface, mode.local, marginal.n_fixed
+    compiled = surface.compiled
+    within = np.vstack([np.zeros((n, marginal.n_effects)), mode.spread])
+    root = np.hstack([mode.at_by_outer @ errors.root, within]).T
+
+    # A rate that the likelihood lets slide is at a boundary if it has slid to a limit.
+    probability, rates = compiled.probability, local.rates
+    on_unit = unit(rates, probability)
+    drift = np.linalg.norm(local.jacobian @ mode.at_by_outer @ errors.flat, axis=1)
+    loose = drift > 0.01 * rates * np.where(probability, 1 - rates, 1)
+    room = np.minimum(on_unit, np.abs(1 - on_unit))
+    at_limit = ((loose & (room < 1e-3)) | (room < 1e-9)) & ~compiled.fixed
+    limit = np.where(on_unit < 0.5, 0.0, np.where(probability, 1.0, np.inf))
+    found = Maximum(
+        coefficients=mode.at,
+        loglik=mode.loglik,
+        converged=errors.converged,
+        iterations=0,
+        estimate=np.where(at_limit, limit, rates),
+        se=np.linalg.norm(local.jacobian @ root.T, axis=1),
+        status=np.where(at_limit, BOUNDARY, np.where(loose, CONFOUNDED, OK)),
+    )
+    known = support(surface)
+    # The effects become coefficients that are not free, so that a fit's methods all include them.
+    arrays = compiled.arrays._replace(
+        matrix=surface.matrix,
+        free=np.pad(compiled.arrays.free, (0, marginal.n_effects)),
+        variance=np.pad(compiled.arrays.variance, (0, marginal.n_effects)),
+    )
+    return MixedFit(
+        model=compiled.model,
+        data=compiled.data,
+        loglik=mode.loglik,
+        n_parameters=known.rank + len(marginal.entries),
+        converged=errors.converged,
+        information="observed",
+        _engine=Engine(replace(compiled, arrays=arrays)),
+        _found=search.finish(surface.engine, Identified(known.rank, known.confounded), found),
+        _matrices=Matrices(root=root, hessian=local.hessian, jacobian=local.jacobian),
+        _variation=variation.estimates(
+            surface, known, mode.outer[n:], errors.root[n:], errors.flat[n:]
+        ),
+        _support=known,
+    )
