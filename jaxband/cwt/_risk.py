@@ -39,10 +39,10 @@ def _table(plan: Plan, tagged: np.ndarray, watched: np.ndarray) -> pd.DataFrame:
     weakest = np.where(watched, log_detection(probability, tagged), np.inf).argmin(axis=0)
     rate = tagged / plan._cohorts["released"]
     table = plan._cohorts[["cohort"]].assign(
+        risk=0.0 - np.expm1(log_power(probability, tagged, watched)),
         tagged=tagged,
         tagging_rate=rate,
         tagging_cost=rate * full_tagging_cost(plan._cohorts),
-        risk=0.0 - np.expm1(log_power(probability, tagged, watched)),
         n_strata=watched.sum(axis=0),
         weakest_stratum=np.where(watched.any(axis=0), plan._strata["stratum"].iloc[weakest], ""),
     )
