@@ -71,7 +71,7 @@ class Program:
         self, rules: Any, *arrays: Any, device: Any, platforms: Any = None, **static: Any
     ) -> Any:
         """Trace the program and lower it, by default for the device's own platform."""
-        on = jax.sharding.SingleDeviceSharding(device)
+        on = jax.sharding.make_single_device_sharding(device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on), arrays)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             traced = jax.jit(functools.partial(self.function, rules, **static)).trace(*shapes)

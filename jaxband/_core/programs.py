@@ -118,8 +118,6 @@ def lbfgs(rules: Rules, arrays: Arrays, task: Task) -> Array:
         maxiter=1000,
         tol=1e-7,
         linesearch="backtracking",
-        condition="armijo",
-        decrease_factor=0.5,
         unroll=False,
     )
     at = solver.run(task.start[0]).params

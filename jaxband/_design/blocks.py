@@ -176,7 +176,7 @@ def _columns(
     }
     for term in formula.terms:
         size = np.prod([float(levels.get(factor.expr, 1)) for factor in term.factors])
-        if size > 5 * MOST_COEFFICIENTS or size * len(frame) > 2e8:
+        if min(size, len(frame)) > MOST_COEFFICIENTS or size * len(frame) > 1e8:
             raise ModelError(
                 f"{place} has the term {term}, with {size:,.0f} levels over {len(frame):,} rates, "
                 "which is too large. Simplify it, or read measurements with bird_covariates=."

@@ -35,6 +35,7 @@ class Compiled:
     birds: BirdYears
     blocks: dict[str, Block]
     implied: dict[str, pd.DataFrame]
+    implied_row: dict[str, np.ndarray]  #: (bird-year,): the row in force, or -1
     rules: Rules
     arrays: Arrays
 
@@ -58,6 +59,11 @@ class Compiled:
     def n_free(self) -> int:
         """The number of coefficients that the data estimate. They come first."""
         return int(self.arrays.free.sum())
+
+    def in_force(self, name: str) -> np.ndarray:
+        """The labelled row of a rate that holds in each (mode, bird-year), or -1."""
+        row = self.blocks[name].row if name in self.blocks else self.implied_row[name][None]
+        return np.where(row < 0, -1, row + self.rows[name].start)
 
     def labelled(self, values: np.ndarray) -> np.ndarray:
         """The labelled rows of the core's output (..., row), without the spare and any padding."""
@@ -173,7 +179,14 @@ def compile_model(model: Family, data: Recoveries, birds: BirdYears | None = Non
             "or round the bird covariates."
         )
     return Compiled(
-        model, data, birds, made, {name: part[1] for name, part in implied.items()}, rules, arrays
+        model,
+        data,
+        birds,
+        made,
+        {name: part[1] for name, part in implied.items()},
+        {name: part[2] for name, part in implied.items()},
+        rules,
+        arrays,
     )
 
 
@@ -240,17 +253,19 @@ def _implied(
     rows: np.ndarray,
     spare: int,
     inputs: tuple[str, ...],
-) -> tuple[np.ndarray, pd.DataFrame]:
-    """The rows (slot, implied row) behind an implied rate, and its labels."""
+) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
+    """The rows (slot, implied row) behind an implied rate, its labels, and each bird-year's row."""
     needed = np.concatenate([np.atleast_1d(slots[name]) for name in inputs])
     where = np.flatnonzero((rows[needed] != spare).all(0) & ~birds.late)
     keys = [key for key in birds.labels if any(key in made[name].labels for name in inputs)]
-    first = where[distinct(*(birds.labels[key][where] for key in keys), *rows[needed][:, where])[0]]
+    first, number = distinct(*(birds.labels[key][where] for key in keys), *rows[needed][:, where])
+    first = where[first]
     behind = np.full((len(rows), len(first)), spare, dtype=np.int32)
     behind[needed] = rows[needed][:, first]
-    return behind, pd.DataFrame(
-        {key: birds.labels[key][first] for key in keys}, index=range(len(first))
-    )
+    row = np.full(len(birds), -1)
+    row[where] = number
+    labels = pd.DataFrame({key: birds.labels[key][first] for key in keys}, index=range(len(first)))
+    return behind, labels, row
 
 
 def _arrays(
