@@ -1,4 +1,5 @@
 from . import cwt as cwt
+from ._bayes.lincoln import lincoln as lincoln
 from ._bayes.posterior import Posterior as Posterior
 from ._data import Recoveries as Recoveries
 from ._errors import DataError as DataError
@@ -26,5 +27,9 @@ from ._spec.family import Interval as Interval
 from ._spec.family import Rate as Rate
 from ._spec.parameters import Estimate as Estimate
 from ._spec.parameters import Parameter as Parameter
+from ._study.releases import releases as releases
+from ._study.scenario import Plan as Plan
+from ._study.scenario import Scenario as Scenario
+from ._study.study import study as study
 
 __version__: str

@@ -129,7 +129,7 @@ class Model(Family):
         draws: int = 1000,
         warmup: int = 500,
         chains: int = 4,
-        acceptance: float = 0.95,
+        acceptance: float = 0.99,
         workers: int | None = None,
         progress: bool | None = None,
     ) -> Posterior:

@@ -33,7 +33,7 @@ def sample(
     seed, chains = whole("seed", seed, 0), whole("chains", chains, 1)
     draws, warmup = whole("draws", draws, 10), whole("warmup", warmup, 40)
     if not 0 < number(acceptance, "acceptance") < 1:
-        raise ModelError(f"acceptance is {acceptance}. Give a value between 0 and 1, such as 0.99.")
+        raise ModelError(f"acceptance is {acceptance}. Give a value between 0 and 1, such as 0.9.")
     threads = workers.how_many(threads, workers.devices("cpu"))
     compiled = engine.compiled
     single.check_possible(engine)
