@@ -65,7 +65,7 @@ def prepare(priors: Priors, terms: list[Term]) -> tuple[Layout, Density]:
         for (family, *_), who in groups.items()
     )
     layout = Layout(
-        tuple((*key[:3], tuple(who)) for key, who in groups.items()),
+        tuple((name, signed, link, tuple(who)) for (name, signed, link, _), who in groups.items()),
         tuple(term.shape for term in terms),
     )
     none = np.zeros(sum(levels * size for levels, size in layout.terms))
@@ -111,7 +111,7 @@ def _root(partial: Array, size: int) -> Array:
 
 def _effects(root: Array, z: Array, information: Array, pull: Array) -> tuple[Array, Array]:
     """The effects (level, effect), each given those before it, and the log density of z."""
-    effects, log_density = jnp.zeros_like(z), 0.0
+    effects, log_density = jnp.zeros_like(z), jnp.zeros(())
     for j in range(len(root)):
         sd, w = root[j, j], information[:, j]
         k = 1 / (1 + w * sd**2)

@@ -163,7 +163,7 @@ def _from_posterior(
     shot: pd.DataFrame,
     rho: pd.DataFrame,
 ) -> pd.DataFrame:
-    """Draw by draw, with a Gamma harvest and a Beta reporting rate of the given means and errors."""
+    """Draw by draw, with a Gamma harvest and a Beta reporting rate, each as it is given."""
     compiled, shape = posterior._compiled, posterior._draws.diverging.shape
     rates = np.concatenate(posterior._draws.rates).T
     share = exposure.share(compiled, cases, rates)

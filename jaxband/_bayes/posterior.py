@@ -15,8 +15,8 @@ from jaxband._design import points
 from jaxband._design.compiler import Compiled
 from jaxband._errors import ModelError, require
 from jaxband._fit import summary, table
-from jaxband._random import terms, variation
-from jaxband._random.surface import Support, Surface
+from jaxband._random import support, terms
+from jaxband._random.surface import Surface
 
 WORST_R_HAT = 1.02
 LEAST_ESS = 400
@@ -28,7 +28,7 @@ class Posterior:
 
     In its tables ``estimate`` is the posterior mean, ``se`` the posterior standard deviation, and
     ``lower`` and ``upper`` the central 95% interval. The status ``prior`` marks what the bands do
-    not identify: its numbers rest on the priors, however many birds are banded.
+    not identify, or barely: its numbers rest on the priors.
 
     Attributes:
         model: The model.
@@ -38,7 +38,7 @@ class Posterior:
     model: Any
     data: Recoveries
     _surface: Surface
-    _support: Support
+    _support: support.Support
     _priors: pd.Series
     _draws: Any
     _seed: int
@@ -69,7 +69,9 @@ class Posterior:
         coefficients = made.at[..., : self._surface.n_fixed] @ points.to_formula(compiled).T
         values = np.concatenate([made.rates, made.variation, coefficients], axis=-1)
         names = [*table.row_names(compiled.labels), *self._spreads]
-        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        index = pd.MultiIndex.from_product(
+            [range(n) for n in values.shape[:2]], names=["chain", "draw"]
+        )
         return pd.DataFrame(
             values.reshape(len(index), -1), index, [*names, *points.coefficient_names(compiled)]
         )
@@ -198,7 +200,7 @@ class Posterior:
         ]
         notes = [
             "Posterior means, standard deviations and central 95% intervals.",
-            *variation.notes(self._compiled, self._support, "the priors"),
+            *support.notes(self._compiled, self._support, "the priors"),
             *self._faults,
         ]
         shown = rows.assign(ess=rows["ess"].round().astype("Int64"))

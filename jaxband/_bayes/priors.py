@@ -50,14 +50,14 @@ def build(surface: Surface, given: Any) -> Priors:
     spreads = [name for term in surface.terms for name in term.names]
     known = [*compiled.blocks, *points.coefficient_names(compiled), *spreads]
     wanted = {}
-    for (name, *labels), law in by_labels(given):
+    for (name, *part), law in by_labels(given):
         spelt = {key.replace(" ", ""): key for key in known}.get(str(name).replace(" ", ""))
-        if spelt is None or (labels and spelt not in compiled.blocks):
+        if spelt is None or (part and spelt not in compiled.blocks):
             raise ModelError(
-                f"There is a prior for {(name, *labels) if labels else name!r}, which is not one "
+                f"There is a prior for {(name, *part) if part else name!r}, which is not one "
                 f"of the model's own unknowns. {choices(name, known)}"
             )
-        wanted[spelt, *labels] = law
+        wanted[spelt, *part] = law
 
     each, matrices, figures, values = [], [], [], []
     for block in compiled.blocks.values():

@@ -11,7 +11,8 @@ from jaxband._bayes.posterior import Posterior
 from jaxband._errors import JaxbandWarning, ModelError, whole
 from jaxband._fit import single, workers
 from jaxband._fit.engine import Engine
-from jaxband._random.surface import Surface, support
+from jaxband._random import support
+from jaxband._random.surface import Surface
 from jaxband._spec.parameters import number
 
 
@@ -42,14 +43,16 @@ def sample(
     if not chosen.each:
         raise ModelError(f"{compiled.model.name} fixes every rate. Give one a formula to sample.")
     sampler = nuts.Sampler(geometry.Geometry(surface, chosen), seed, chains, acceptance)
-    with workers.progress_bar(chains * (warmup + draws), "draws", progress) as bar:
-        with np.errstate(all="ignore"):  # the search for a start may try impossible rates
-            made = sampler.run(warmup, draws, threads, bar)
+    with (
+        workers.progress_bar(chains * (warmup + draws), "draws", progress) as bar,
+        np.errstate(all="ignore"),  # the search for a start may try impossible rates
+    ):
+        made = sampler.run(warmup, draws, threads, bar)
     posterior = Posterior(
         model=compiled.model,
         data=compiled.data,
         _surface=surface,
-        _support=support(surface),
+        _support=support.find(surface, np.median(made.at, axis=(0, 1))),
         _priors=pd.Series({prior.name: str(prior.law) for prior in chosen.each}, name="prior"),
         _draws=made._replace(rates=compiled.labelled(made.rates)),
         _seed=seed,

@@ -16,9 +16,9 @@ from jaxband._fit import search, single, summary
 from jaxband._fit.engine import Engine
 from jaxband._fit.identify import Identified
 from jaxband._fit.result import Fit
-from jaxband._random import variation
+from jaxband._random import support, variation
 from jaxband._random.marginal import BARRIERS, Marginal, Mode
-from jaxband._random.surface import Support, Surface, support
+from jaxband._random.surface import Surface
 
 FIRST_SDS = (0.3, 1.0, 0.05)
 FLAT = 1e-3  # a curvature on the link scale: less would mean a standard error above 30
@@ -34,7 +34,7 @@ class MixedFit(Fit):
     """
 
     _variation: pd.DataFrame
-    _support: Support
+    _support: support.Support
 
     @property
     def variation(self) -> pd.DataFrame:
@@ -45,7 +45,7 @@ class MixedFit(Fit):
         rates = super()._summary()
         notes = [
             "log L is marginal, by Laplace's method, and the rates are shrunken.",
-            *variation.notes(self._compiled, self._support, "the figures from other studies"),
+            *support.notes(self._compiled, self._support, "outside figures or assumptions"),
         ]
         rest = summary.of_estimates("", [], self.variation, notes)
         both = pd.concat([rates.table, rest.table], ignore_index=True)
@@ -135,7 +135,7 @@ def _result(marginal: Marginal, mode: Mode, errors: _Errors) -> MixedFit:
         se=np.linalg.norm(local.jacobian @ root.T, axis=1),
         status=np.where(at_limit, BOUNDARY, np.where(loose, CONFOUNDED, OK)),
     )
-    known = support(surface)
+    known = support.find(surface, mode.at)
     # The effects become coefficients that are not free, so that a fit's methods all include them.
     arrays = compiled.arrays._replace(
         matrix=surface.matrix,

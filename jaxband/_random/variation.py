@@ -1,12 +1,12 @@
-"""Standard deviations and correlations as a table, and notes on what a mixed model rests on."""
+"""Standard deviations and correlations as a table, with their errors and status."""
 
 import numpy as np
 import pandas as pd
 
-from jaxband._design.compiler import Compiled
-from jaxband._fit import summary, table
+from jaxband._fit import table
 from jaxband._random import terms
-from jaxband._random.surface import Support, Surface
+from jaxband._random.support import Support
+from jaxband._random.surface import Surface
 
 ZERO = 1e-4  # Newton's method ends far nearer than this to a maximum at 0
 
@@ -32,17 +32,17 @@ def estimates(
         lost = term.only_in(known.confounded[: surface.compiled.n_rows])
         for k in range(size):
             loose = lost[k] or _slides(slopes[k] if zero[k] else by_sd[k], flat)
-            se = np.linalg.norm(by_sd[k] @ root)
+            se = float(np.linalg.norm(by_sd[k] @ root))
             rows.append(_row(sd[k] / term.scale[k], se / term.scale[k], loose, zero[k], False))
         for a, b in term.pairs:
             value = heading[a] @ heading[b]
             slope = heading[a] @ turn[b] + heading[b] @ turn[a]
             loose = (lost | zero)[[a, b]].any() or _slides(slope, flat)
-            se = np.linalg.norm(slope @ root)
+            se = float(np.linalg.norm(slope @ root))
             rows.append(_row(value, se, loose, 1 - abs(value) < ZERO, True))
     names = [name for term in surface.terms for name in term.names]
-    estimate, se, low, high, status = map(np.array, zip(*rows, strict=True))
-    return table.estimates(terms.labels(surface.compiled, names), estimate, se, (low, high), status)
+    values = pd.DataFrame(rows, columns=table.VALUES)
+    return pd.concat([terms.labels(surface.compiled, names), values], axis=1)
 
 
 def _slides(slopes: np.ndarray, flat: np.ndarray) -> bool:
@@ -60,31 +60,3 @@ def _row(
     shift, width = (1, 2) if correlation else (0, 1)
     limits = table.wald(np.array((value + shift) / width), np.array(se / width), correlation)
     return value, se, float(limits[0]) * width - shift, float(limits[1]) * width - shift, "ok"
-
-
-def notes(compiled: Compiled, known: Support, assumptions: str) -> list[str]:
-    """Say which rates the bands identify, and what the others rest on."""
-    estimated, said = ~compiled.fixed, []
-    if (known.assumed & estimated).any():
-        sound = _listed(compiled, estimated & ~known.assumed) or "none of the rates"
-        said.append(
-            f"The bands identify {sound}. They do not identify "
-            f"{_listed(compiled, known.assumed & estimated)}: any numbers for these rest on "
-            f"{assumptions}."
-        )
-    if (known.borrowed & estimated).any():
-        said.append(
-            f"Borrowed: {_listed(compiled, known.borrowed & estimated)}. The bands alone do not "
-            "settle these, so they lean on the other levels of the random effects."
-        )
-    return said
-
-
-def _listed(compiled: Compiled, chosen: np.ndarray) -> str:
-    """The chosen rows by name, or just the rate's name if all its rows are chosen."""
-    names = []
-    for name, rows in compiled.rows.items():
-        own = chosen[rows]
-        names += [name] if own.all() else table.row_names(compiled.labels[rows][own])
-    more = len(names) - summary.MOST_NAMES
-    return ", ".join(names[: summary.MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")

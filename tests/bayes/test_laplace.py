@@ -184,7 +184,7 @@ def test_cross_seasonal_fit_is_near_the_posterior(mallard_fit, cases):
         known = answers[[f"{name}_mean", f"{name}_std"]].dropna().to_numpy()
         assert np.all(np.abs(rows(mallard_fit, name) - known[:, 0]) < known[:, 1])
     assert set(rows(mallard_fit, "omega", "status")) == {"boundary"}
-    assert "They do not identify kappa, omega, h" in str(mallard_fit)
+    assert "They say little or nothing of kappa, omega, h" in str(mallard_fit)
 
 
 @pytest.mark.parametrize(

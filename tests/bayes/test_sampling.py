@@ -65,7 +65,7 @@ def test_says_which_rates_rest_on_the_priors(mallard_posterior):
     assert set(table["status"]) == {"ok", "prior"}
     assert len(part(mallard_posterior, "reporting")) == 21
     assert mallard_posterior.priors["crippling"] == "Beta(19.8, 79.2)"
-    assert "The bands identify phi, S, f. They do not identify kappa" in str(mallard_posterior)
+    assert "The bands identify phi, S, f. They say little or nothing of" in str(mallard_posterior)
     columns = ["parameter", "year", "age", "estimate", "se", "lower", "upper", "status"]
     assert table.columns.tolist() == [*columns, "r_hat", "ess"]
 

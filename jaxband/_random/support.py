@@ -1,0 +1,110 @@
+"""Which rates of a model with random effects or priors the bands identify, and notes to say so.
+
+Such a model gives a number for every rate, if only from a prior or from the shape of a link or of
+the normal distribution. So identification is judged without those: a row is lost if it changes
+along a direction in which no cell does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxband._design.blocks import MOST_COEFFICIENTS
+from jaxband._design.compiler import Compiled
+from jaxband._fit import summary, table
+from jaxband._random.surface import Local, Surface
+
+WEAK = 0.25  # a standard error of the log odds: the odds are not known to within a factor of 1.6
+
+
+class Support(NamedTuple):
+    """What the bands can tell. Each array is by labelled row."""
+
+    rank: int  #: the number of estimable fixed coefficients
+    confounded: np.ndarray  #: not identified, even given the figures from other studies
+    assumed: np.ndarray  #: not identified by the bands alone, without those figures
+    borrowed: np.ndarray  #: identified only by the distribution of the random effects
+
+
+def find(surface: Surface, estimate: np.ndarray) -> Support:
+    """Judge each row, given the estimated coefficients and effects.
+
+    A row is confounded if it is lost both without the random effects, and when every rate that has
+    one may take any value. It is assumed if it would be lost with rates that never vary, and their
+    actual variation says little about it: so are the causes of death, unless the harvest swings.
+    """
+    compiled, n_fixed = surface.compiled, surface.n_fixed
+    fixed, random = np.hsplit(surface.matrix, [n_fixed])
+    released = 1000.0 * compiled.birds.informative
+    start = surface.engine.interior(0.5, 0)
+    effects = np.random.default_rng(0).uniform(-0.3, 0.3, len(random.T))
+    point = np.append(start, effects / np.maximum(np.abs(random).max(axis=0), 1))
+
+    def drift(local: Local, with_figures: bool, with_rest: bool) -> np.ndarray:
+        index = np.arange(len(local.hessian))
+        chosen = np.where(index < n_fixed, (index < compiled.n_free) | with_figures, with_rest)
+        values, slopes = _axes(local, chosen)
+        lengths = np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+        return (slopes / lengths)[:, values < 1e-11]
+
+    plain, steady = (
+        surface.information(np.append(coefficients, 0 * effects), released)
+        for coefficients in (start, surface.engine.start)
+    )
+    flat = drift(plain, False, False)
+    confounded = _moves(flat)
+    assumed = _moves(drift(plain, True, False)) | _moves(drift(steady, True, False))
+    varying = np.flatnonzero(random.any(axis=1))
+    if assumed.any() and len(varying) <= MOST_COEFFICIENTS:
+        apart = np.hstack([fixed, np.arange(len(fixed))[:, None] == varying])
+        confounded &= _moves(drift(surface.information(point, released, apart), False, True))
+        # A rate at a limit would pass for known, so it is moved inside.
+        local = surface.information(np.clip(estimate, -9, 4), compiled.data.released, apart)
+        values, slopes = _axes(local, np.ones(len(apart.T), dtype=bool))
+        se = np.sqrt(slopes**2 @ (1 / np.maximum(values, 1e-13)))
+        assumed &= ~(se <= WEAK * local.rates * np.where(compiled.probability, 1 - local.rates, 1))
+    assumed |= confounded
+    borrowed = _moves(drift(surface.information(point, released), True, True)) & ~assumed
+    missing = np.linalg.matrix_rank(flat[confounded], tol=1e-5) if confounded.any() else 0
+    return Support(compiled.n_free - int(missing), confounded, assumed, borrowed)
+
+
+def _axes(local: Local, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The information along the chosen columns' principal axes, and the rows' slopes on them."""
+    information = np.nan_to_num(local.hessian[np.ix_(chosen, chosen)])
+    size = np.diag(information)
+    scale = np.where(size > 1e-9, size, 1.0) ** -0.5
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    return values, local.jacobian[:, chosen] * scale @ vectors
+
+
+def _moves(drift: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(drift, axis=1) > 1e-5
+
+
+def notes(compiled: Compiled, known: Support, assumptions: str) -> list[str]:
+    """Say which rates the bands identify, and what the others rest on."""
+    estimated, said = ~compiled.fixed, []
+    if (known.assumed & estimated).any():
+        sound = _listed(compiled, estimated & ~known.assumed) or "none of the rates"
+        said.append(
+            f"The bands identify {sound}. They say little or nothing of "
+            f"{_listed(compiled, known.assumed & estimated)}: any numbers for these rest on "
+            f"{assumptions}."
+        )
+    if (known.borrowed & estimated).any():
+        said.append(
+            f"Borrowed: {_listed(compiled, known.borrowed & estimated)}. The bands alone do not "
+            "settle these, so they lean on the other levels of the random effects."
+        )
+    return said
+
+
+def _listed(compiled: Compiled, chosen: np.ndarray) -> str:
+    """The chosen rows by name, or just the rate's name if all its rows are chosen."""
+    names = []
+    for name, rows in compiled.rows.items():
+        own = chosen[rows]
+        names += [name] if own.all() else table.row_names(compiled.labels[rows][own])
+    more = len(names) - summary.MOST_NAMES
+    return ", ".join(names[: summary.MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")
