@@ -8,7 +8,7 @@ trusted here: the Newton solver goes on from the result, and it alone declares c
 import jax
 import jax.numpy as jnp
 
-from jaxband._core import likelihood
+from jaxband._core import likelihood, linear
 from jaxband._core.likelihood import Arrays, Rules, Statistics
 from jaxband._core.links import Array
 
@@ -26,14 +26,14 @@ def approach(
 ) -> Array:
     """Take up to `steps` steps, or until a replicate has less than `enough` left to gain."""
 
-    def slope(at: Array) -> Array:
-        return -likelihood.log_likelihood(
-            rules, arrays, likelihood.predictors(arrays, at), seen
-        ).sum()
+    transposed = linear.once(arrays.matrix.T)  # a product with a transpose runs four times slower
+
+    def slope(eta: Array) -> Array:
+        return -likelihood.log_likelihood(rules, arrays, eta, seen).sum()
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, at, moved, old_gradient, old_scaled = carry
-        gradient = jax.grad(slope)(at)
+        gradient = transposed @ jax.grad(slope)(likelihood.predictors(arrays, at))
         scaled = metric @ gradient
         change, scaled_change = gradient - old_gradient, scaled - old_scaled
         sy, yy, sg, yg, gain = (

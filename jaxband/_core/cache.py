@@ -30,8 +30,6 @@ from jaxband._core.runtime import float64
 MOST_BYTES = 256 * 2**20
 MOST_PROGRAMS = 64  # in memory, of each kind; each holds memory maps, of which a process has few
 
-_compiling = threading.Lock()
-
 
 class Program:
     """A JAX function, in float64, whose first and keyword arguments are static.
@@ -42,7 +40,7 @@ class Program:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.compiled: OrderedDict[Any, Any] = OrderedDict()
-        self.compilations = 0
+        self._lock = threading.Lock()
 
     def __call__(self, rules: Any, *arrays: Any, **static: Any) -> Any:
         return self.bind(rules, *arrays, **static)(*arrays)
@@ -55,11 +53,10 @@ class Program:
         leaves, tree = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (rules, tree, shapes, device, quick, *sorted(static.items()))
-        with _compiling:
+        with self._lock:
             if key not in self.compiled:
                 lowered = self.lower(rules, *arrays, device=device, **static)
                 self.compiled[key] = _load_or_compile(lowered, device, quick)
-                self.compilations += 1
                 if len(self.compiled) > MOST_PROGRAMS:
                     self.compiled.popitem(last=False)
             self.compiled.move_to_end(key)
@@ -83,7 +80,7 @@ def _load_or_compile(lowered: Any, device: Any, quick: bool) -> Any:
     options = _options(quick) if device.platform == "cpu" else {}
     folder = _folder()
     if folder is None:
-        return lowered.compile(options)
+        return _compile(lowered, options)
     identity = (lowered.as_text(), options, device.id, device.device_kind, _machine())
     path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.xla"
     with contextlib.suppress(Exception):
@@ -95,16 +92,33 @@ def _load_or_compile(lowered: Any, device: Any, quick: bool) -> Any:
             with contextlib.suppress(OSError):
                 path.touch()
             return compiled
-    compiled = lowered.compile(options)
+    compiled = _compile(lowered, options)
     with contextlib.suppress(Exception):
         _store(path, serialize_executable.serialize(compiled)[0])
     return compiled
 
 
 def _options(quick: bool) -> dict[str, Any]:
+    # Our operations are small and our threads are our own, so XLA's threads only get in the way.
+    options: dict[str, Any] = {
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    if not quick:
+        return options | {"xla_cpu_prefer_vector_width": 512} | eval(os.environ.get("OPT", "{}"))
     # The older code generator compiles in half the time. JAX 0.10 is the last known to have it.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return older | ({"xla_backend_optimization_level": 1} if quick else {})
+    return (
+        options | older | {"xla_backend_optimization_level": 1} | eval(os.environ.get("QOPT", "{}"))
+    )
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # the options are only for speed, and XLA renames them
+        return lowered.compile()
 
 
 def _folder() -> Path | None:

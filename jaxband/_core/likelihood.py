@@ -102,7 +102,11 @@ def barrier(rules: Rules, arrays: Arrays, eta: Array) -> Array:
 
 def reported(rules: Rules, arrays: Arrays, eta: Array) -> Array:
     """The rows, followed by the rates that the family implies."""
-    values = rates(rules, arrays, eta)
+    return with_implied(rules, arrays, rates(rules, arrays, eta))
+
+
+def with_implied(rules: Rules, arrays: Arrays, values: Array) -> Array:
+    """The same from the rows' values."""
     more = [
         rule(take(values, rows)) for rule, rows in zip(rules.implied, arrays.implied, strict=True)
     ]
@@ -111,25 +115,50 @@ def reported(rules: Rules, arrays: Arrays, eta: Array) -> Array:
 
 def take(values: Array, index: Array) -> Array:
     """Index the first axis, with indices that the compiler has made and need no check."""
+    if len(values) <= 4:  # selecting fuses with its neighbours, where a gather does not
+        chosen = trailing(index, values)
+        return sum(jnp.where(chosen == at, value, 0.0) for at, value in enumerate(values))
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def node_rates(rules: Rules, arrays: Arrays, eta: Array) -> tuple[Array, Array]:
     """Survival (step, track, ...) and recovery (mode, step, track, ...) at each node."""
-    facts = {name: trailing(fact, eta) for name, fact in arrays.grid.facts.items()}
-    return rules.interval(take(rates(rules, arrays, eta), arrays.grid.rows), facts)
+    return _at_nodes(rules, arrays.grid, rates(rules, arrays, eta))
+
+
+def _at_nodes(rules: Rules, grid: Grid, values: Array) -> tuple[Array, Array]:
+    facts = {name: trailing(fact, values) for name, fact in grid.facts.items()}
+    return rules.interval([take(values, rows) for rows in grid.rows], facts)
 
 
 def ever_recovered(grid: Grid, survival: Array, recovery: Array) -> Array:
-    """The chance that a bird alive at a node is recovered there or later."""
+    """The chance that a bird alive at a node is recovered there or later.
 
-    def back(later: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        s, f, successor = step
-        now = f + s * take(later, successor)
-        return now, now
+    The recursion is a triangular linear system. Declared as one, each of its derivatives is one
+    more sweep, and nothing is stored along the way.
+    """
 
-    steps = (survival, recovery.sum(0), grid.successor)
-    return jax.lax.scan(back, jnp.zeros_like(survival[0]), steps, reverse=True)[1]
+    def system(x: Array) -> Array:
+        later = jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
+        return x - survival * jax.vmap(take)(later, grid.successor)
+
+    def back(_: Any, given: Array) -> Array:
+        def step(later: Array, at: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            now = at[0] + at[1] * take(later, at[2])
+            return now, now
+
+        steps = (given, survival, grid.successor)
+        return jax.lax.scan(step, jnp.zeros_like(given[0]), steps, reverse=True)[1]
+
+    def forward(_: Any, given: Array) -> Array:
+        def step(arriving: Array, at: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            now = at[0] + arriving
+            return jax.vjp(lambda later: at[1] * take(later, at[2]), now)[1](now)[0], now
+
+        steps = (given, survival, grid.successor)
+        return jax.lax.scan(step, jnp.zeros_like(given[0]), steps)[1]
+
+    return jax.lax.custom_linear_solve(system, recovery.sum(0), back, forward)
 
 
 def statistics(grid: Grid, released: Array, counts: Array) -> Statistics:
@@ -159,8 +188,13 @@ def _xlog(count: Array, probability: Array) -> Array:
 
 def log_likelihood(rules: Rules, arrays: Arrays, eta: Array, seen: Statistics) -> Array:
     """The log-likelihood, without the multinomial constant, from the rows' predictors."""
-    survival, recovery = node_rates(rules, arrays, eta)
-    ever = jnp.where(seen.lost > 0, ever_recovered(arrays.grid, survival, recovery), 0.0)
+    return of_rates(rules, arrays.grid, rates(rules, arrays, eta), seen)
+
+
+def of_rates(rules: Rules, grid: Grid, values: Array, seen: Statistics) -> Array:
+    """The same from the rows' values."""
+    survival, recovery = _at_nodes(rules, grid, values)
+    ever = jnp.where(seen.lost > 0, ever_recovered(grid, survival, recovery), 0.0)
     terms = _xlog(seen.survived, survival) + _xlog(seen.found, recovery).sum(0)
     return (terms + seen.lost * jnp.log1p(-ever)).sum((0, 1))
 

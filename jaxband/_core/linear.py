@@ -28,24 +28,44 @@ def inverse_root(matrix: Array, free: Array, variance: Array) -> tuple[Array, Ar
     size = jnp.abs(jnp.moveaxis(jnp.diagonal(matrix), -1, 0)) + 1e-300
     per_size = jnp.where(trailing(free, size), 1 / size, 0.0)
 
-    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # Columns before k hold the inverse of the triangular factor; the rest, what is left.
-        work, scales, least = carry
-        row = work[k]
-        below = (index > k) & free[k]
-        needed = jnp.max(jnp.where(below, row**2 * per_size, 0.0), axis=0)
-        pivot = jnp.maximum(jnp.maximum(jnp.abs(row[k]), needed), TINY * size[k])
-        multiplier = jnp.where(below, row / pivot, 0.0)
-        unit_row = jnp.where(index == k, 1.0, row)
-        work = jnp.where(index == k, 0.0, work) - multiplier[:, None] * unit_row
-        scale = jnp.where(free[k], 1 / pivot, variance[k])
-        least = jnp.where(free[k], jnp.minimum(least, row[k]), least)
-        return work, scales.at[k].set(scale), least
+    def prepare(work: Array, k: Array, scales: Array, least: Array) -> tuple[Array, ...]:
+        here, at = index == k, jnp.minimum(k, n - 1)
+        row, is_free = _item(work, at), _item(free, at) & (k < n)
+        below = (index > k) & is_free
+        found = _item(row, at)
+        needed = jnp.max(jnp.where(below, row**2 * per_size, here * TINY * size), axis=0)
+        pivot = jnp.maximum(jnp.abs(found), needed)
+        return (
+            work,
+            jnp.where(below, row / pivot, 0.0),
+            jnp.where(here, 1.0, row),
+            jnp.broadcast_to(1.0 - here, row.shape),
+            jnp.where(here & is_free, 1 / pivot, scales),
+            jnp.where(is_free, jnp.minimum(least, found), least),
+        )
 
-    start = (matrix, jnp.zeros_like(size), jnp.full_like(size[0], jnp.inf))
-    work, scales, least = jax.lax.fori_loop(0, (free | (variance > 0)).sum(), eliminate, start)
-    lower = jnp.where(index[:, None] > index, work, index[:, None] == index)
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Columns before k hold the inverse of the triangular factor; the rest, what is left.
+        # The vectors come from the step before, or XLA would work them out for every element.
+        work, multiplier, row, keep, scales, least = carry
+        return prepare(work * keep - multiplier[:, None] * row, k + 1, scales, least)
+
+    given = jnp.broadcast_to(trailing(variance, size), size.shape)
+    start = prepare(matrix, 0, given, jnp.full_like(size[0], jnp.inf))
+    work, *_, scales, least = jax.lax.fori_loop(0, free.sum(), eliminate, start)
+    lower = jnp.where(
+        (index[:, None] > index) & trailing(free, size), work, index[:, None] == index
+    )
     return lower * jnp.sqrt(scales)[:, None], least
+
+
+def _item(array: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def once(array: Array) -> Array:
+    """The array itself, but stored: XLA repeats cheap work at each use, and a division never."""
+    return array / (0 * array + 1)
 
 
 def solve(root: Array, vector: Array) -> Array:

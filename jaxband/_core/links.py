@@ -82,3 +82,8 @@ def find(name: str, probability: bool) -> Link:
 def unit(rate: Array, probability: Array) -> Array:
     """A rate on a scale from 0 to 1: itself for a probability, otherwise x / (1 + x)."""
     return rate / _xp(rate).where(probability, 1.0, 1 + rate)
+
+
+def unit_slope(rate: Array, probability: Array) -> Array:
+    """The derivative of `unit`."""
+    return _xp(rate).where(probability, 1.0, 1 / (1 + rate) ** 2)

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jaxband._core import linear
 from jaxband._core.likelihood import Arrays, Rules, Statistics, predictors, trailing
 from jaxband._core.links import Array
-from jaxband._core.objective import expand, project, row_slopes
+from jaxband._core.objective import Curvature, expand, is_done, project
 from jaxband._core.optimisers import jaxopt
 
 SHRINK = 20.0  # the barrier's fall at each stage
 CENTRED = 2.0  # it falls once a Newton step would gain less than this many barriers
-DONE = 0.01  # and the solver stops once a step would gain less than this many last barriers
 DAMPING = 1e7  # the least damping on the unit scale, in last barriers; it stills flat directions
 LONGEST = 4.0  # the longest step in any predictor
 
@@ -37,7 +36,7 @@ class State(NamedTuple):
     step: Array  #: the step that led here or, once converged, the one that is left
     ceiling: Array  #: the value that the objective must not exceed here
     loglik: Array
-    curvature: Array
+    curvature: Curvature
     tangent: Array  #: how the predictors move with log mu
 
 
@@ -70,7 +69,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
             step=jnp.zeros_like(params),
             ceiling=each + jnp.inf,
             loglik=each,
-            curvature=jnp.zeros((*arrays.matrix.shape, *each.shape)),
+            curvature=Curvature(jnp.zeros((len(rows), len(params) + 1, *each.shape)), rows),
             tangent=rows,
         )
 
@@ -79,7 +78,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
     ) -> Any:
         mu, eta = state.mu, predictors(arrays, params)
         here = expand(self.rules, arrays, seen, eta, mu)
-        _, slope, wall = row_slopes(self.rules, arrays, eta)
+        slope, wall = here.slopes.on_unit, here.slopes.wall
         weight = trailing(arrays.weight, eta)
         damping = (state.damping + DAMPING * final) * weight * slope**2
         hessian = project(arrays, here.curvature, damping)
@@ -93,13 +92,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         path, tangent = descend(mu * here.gradient_by_mu)
         gain = -(here.gradient * newton_rows).sum(0)
         accepted = (here.value <= state.ceiling) & jnp.isfinite(gain)
-        done = (
-            accepted
-            & (mu <= final)
-            & (gain < DONE * final)
-            & (state.damping < 1)
-            & (least > -0.1 * DAMPING * final)
-        )
+        done = accepted & (mu <= final) & (state.damping < 1) & is_done(gain, least, final)
 
         centred = accepted & (gain < CENTRED * mu)
         lower = jnp.where(centred, jnp.maximum(mu / SHRINK, final), mu)

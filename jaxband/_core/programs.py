@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxband._core import likelihood
+from jaxband._core import likelihood, linear
 from jaxband._core.approach import approach
 from jaxband._core.cache import Program
 from jaxband._core.likelihood import Arrays, Rules, Statistics
 from jaxband._core.links import Array
-from jaxband._core.objective import expand, objective, project
-from jaxband._core.uncertainty import summarise
+from jaxband._core.objective import DONE, Curvature, expand, is_done, objective, project
+from jaxband._core.uncertainty import BOUNDARY, FLAT, OK, Point, summarise
 
 
 class Task(NamedTuple):
@@ -23,8 +23,6 @@ class Task(NamedTuple):
     first: Array  #: (): the first barrier
     last: Array  #: (): the last barrier, for a table of ordinary size
     iterations: Array  #: (): the most that may be used
-    metric: Array = None  #: (coefficient, coefficient): a typical table's inverse Hessian
-    approaches: Array = None  #: (): the most cheap steps to take first, if there is a metric
 
 
 class Maximum(NamedTuple):
@@ -57,6 +55,16 @@ def _last_barrier(task: Task, seen: Statistics) -> Array:
     return task.last * jnp.maximum(1.0, seen.found.sum((0, 1, 2)) / 1e4)
 
 
+def _expected_curvature(
+    rules: Rules, arrays: Arrays, task: Task, eta: Array, mu: Array
+) -> Curvature:
+    # The Hessian is linear in the counts, so its expectation is that of the expected table.
+    cells = likelihood.cell_probabilities(rules, arrays, eta)[:, -task.counts.shape[2] :]
+    released = task.released[:, None]
+    mean = likelihood.statistics(arrays.grid, released, released[:, None, None] * cells)
+    return expand(rules, arrays, mean, eta, mu).curvature
+
+
 @Program
 def maximise(
     rules: Rules, arrays: Arrays, task: Task, *, expected: bool, matrices: bool
@@ -66,22 +74,14 @@ def maximise(
 
     seen = _statistics(arrays, task)
     mu = _last_barrier(task, seen)
-    start = task.start.T
-    if task.metric is not None:
-        start = approach(rules, arrays, seen, start, task.metric, task.approaches, 2e-3 * mu)
     solver = BarrierNewton(rules, maxiter=task.iterations)
-    at, state = solver.run(start, arrays, seen, task.first, mu)
+    at, state = solver.run(task.start.T, arrays, seen, task.first, mu)
     at = at + jnp.where(state.converged, state.step, 0.0)
     eta = likelihood.predictors(arrays, at)
     curvature = state.curvature
     if expected:
-        # The Hessian is linear in the counts, so its expectation is that of the expected table.
-        cells = likelihood.cell_probabilities(rules, arrays, eta)[:, -task.counts.shape[2] :]
-        mean = likelihood.statistics(
-            arrays.grid, task.released[:, None], task.released[:, None, None, None] * cells
-        )
-        curvature = expand(rules, arrays, mean, eta, mu).curvature
-    rows = summarise(rules, arrays, eta, curvature, state.tangent, mu)
+        curvature = _expected_curvature(rules, arrays, task, eta, mu)
+    rows = summarise(Point(rules, arrays, eta, mu), curvature, state.tangent)
     found = Maximum(
         at.T,
         state.loglik,
@@ -99,6 +99,55 @@ def maximise(
 
     hessian = project(arrays, curvature, jnp.zeros_like(eta))
     return found, Matrices(rows.root[..., 0], hessian[..., 0], jax.jacfwd(report)(at[:, 0]))
+
+
+@Program
+def maximise_all(rules: Rules, arrays: Arrays, task: Task, *, expected: bool) -> Maximum:
+    """`maximise` for a block of replicates."""
+    return maximise.function(rules, arrays, task, expected=expected, matrices=False)[0]
+
+
+@Program
+def shortcut(
+    rules: Rules, arrays: Arrays, task: Task, metric: Array, *, expected: bool, lanes: int
+) -> Maximum:
+    """Fit the replicates that are close to a typical table, with one Hessian each.
+
+    `metric` is that table's inverse Hessian. A replicate has converged if it passes the solver's
+    test; a row that may be at a boundary or confounded gets that status, to be settled by
+    `maximise`. The Hessians are large, so are taken `lanes` replicates at a time.
+    """
+    seen = _statistics(arrays, task)
+    mu = _last_barrier(task, seen)
+    near = approach(rules, arrays, seen, task.start.T, metric, task.iterations, 0.2 * DONE * mu)
+
+    def finish(block: tuple[Statistics, Array, Array]) -> Maximum:
+        seen, mu, at = block
+        eta = likelihood.predictors(arrays, at)
+        here, point = expand(rules, arrays, seen, eta, mu), Point(rules, arrays, eta, mu)
+        variance, root, least = point.errors(here.curvature)
+        if expected:
+            variance = point.errors(_expected_curvature(rules, arrays, task, eta, mu))[0]
+        gradient = jnp.tensordot(arrays.matrix.T, here.gradient, 1)
+        step = -linear.solve(root * arrays.free[:, None, None], gradient)
+        gain = -(gradient * step).sum(0)
+        # Near a limit this is the barrier's share of the curvature.
+        pressing = ~(point.ridge_share(variance) < FLAT * jnp.minimum(point.spread * 1e3, 1))
+        return Maximum(
+            coefficients=(at + step).T,
+            loglik=here.loglik,
+            converged=jnp.isfinite(here.value) & is_done(gain, least, mu),
+            iterations=jnp.ones_like(mu, dtype=int),
+            estimate=(point.estimate + point.moved(jnp.tensordot(arrays.matrix, step, 1))).T,
+            se=jnp.sqrt(variance).T,
+            status=jnp.where(pressing, BOUNDARY, OK).astype(jnp.int8).T,
+        )
+
+    def split(array: Array) -> Array:
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, lanes), -2, 0)
+
+    found = jax.lax.map(finish, jax.tree.map(split, (seen, mu, near)))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), found)
 
 
 @Program

@@ -99,8 +99,7 @@ def fit_all(
     loglik, converged = np.empty(n), np.empty(n, dtype=bool)
 
     sample = tables[: fitter.chunk].astype(float)
-    with np.errstate(invalid="ignore"):
-        sample = sample[fitter.valid(sample, compiled.data.released)]
+    sample = sample[fitter.valid(sample, compiled.data.released)]
     reference = fitter.reference(sample.mean(axis=0) if len(sample) else compiled.data.counts)
 
     def work(at: int) -> int:

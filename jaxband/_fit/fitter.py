@@ -1,12 +1,13 @@
-"""Fit many tables of one design, in blocks of replicates that the solver handles at once.
+"""Fit many tables of one design, in blocks of replicates that a program handles at once.
 
-A block takes as long as its slowest replicate. So all replicates first get a short try from the
-maximum of a typical table; those left over are gathered into new blocks, and in the end get
+A block takes as long as its slowest replicate. So all replicates first try the shortcut from the
+maximum of a typical table. Those that it does not settle are gathered into new blocks, and get
 exactly what a single fit gets.
 """
 
 import itertools
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +15,16 @@ import jax
 import numpy as np
 
 from jaxband._core import padding, programs
-from jaxband._core.programs import Maximum
+from jaxband._core.programs import Maximum, Task
 from jaxband._core.runtime import float64
+from jaxband._core.uncertainty import OK
 from jaxband._errors import ModelError, one_of, whole
 from jaxband._fit import search, workers
 from jaxband._fit.engine import FIRST_BARRIER, ITERATIONS, LAST_BARRIER, Engine, task_for, unpadded
 from jaxband._fit.identify import identify
 
-APPROACHES = int(os.environ.get("APPR", 25))
+APPROACHES = int(os.environ.get("APPR", 25))  # the most cheap steps before each Hessian
+NEAR = 3.0  # a replicate whose coefficients have moved further is heading for a boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,34 +48,54 @@ class Fitter:
         one_of("information", information, ("observed", "expected"))
         if engine.compiled.random:
             raise ModelError(
-                f"{engine.compiled.model.name} has random effects, and cannot be fitted in a batch. "
-                "Use fixed terms, or fit the tables one at a time."
+                f"{engine.compiled.model.name} has random effects, and cannot be fitted in a "
+                "batch. Use fixed terms, or fit the tables one at a time."
             )
         self.engine, self.compiled = engine, engine.compiled
         self.expected = information == "expected"
         self.restarts = whole("restarts", restarts, 0)
         self.devices = workers.devices(device)
-        self.identified = identify(engine)
-        sizes = padding.sizes(self.compiled.arrays)
-        self.arrays, self.places = padding.pad(self.compiled.arrays, sizes)
-        self.lanes = _lanes(self.arrays, self.devices[0].platform)
-        cells = self.compiled.data.counts.size
-        #: Replicates in one piece of work: enough to fill blocks with the left-overs.
-        self.chunk = self.lanes * int(np.clip(2**21 // (cells * self.lanes), 1, 16))
+        arrays = self.compiled.arrays
+        self.arrays, self.places = padding.pad(arrays, padding.sizes(arrays))
+        self.width = self.arrays.matrix.shape[1]
+        self.lanes, self.block, self.chunk = self._sizes()
         self._turn = itertools.count()
-        self._bound: dict[Any, tuple[Any, Any]] = {}
+        # Everything is compiled now, side by side, so that no later counts can cause a pause.
+        tasks = [lambda: identify(engine)] + [
+            lambda device=device, short=short: self._bind(device, short)  # type: ignore[misc]
+            for device in self.devices
+            for short in (True, False)
+        ]
+        self.identified, *self._programs = workers.in_order(lambda task: task(), tasks, 3)
+
+    def _sizes(self) -> tuple[int, int, int]:
+        """Replicates in one Hessian, in one shortcut, and in one piece of work; powers of 2."""
+        numbers = max(len(self.arrays.matrix), self.arrays.grid.successor.size) * self.width
+        cells = self.compiled.data.counts.size
+
+        def fitting(room: float, each: int, least: int, most: int) -> int:
+            return int(np.clip(2 ** np.floor(np.log2(room / each)), least, most))
+
+        if self.devices[0].platform != "cpu":
+            lanes = fitting(2**24, max(numbers, cells), 1, 2**14)
+            return lanes, lanes, lanes
+        # Under 32 lanes vectorise badly, but past the core's cache more lanes gain nothing.
+        lanes = max(fitting(2**15, numbers, 1, 128), fitting(2**17, numbers, 1, 32))
+        lanes = int(os.environ.get("LANES", lanes))
+        block = fitting(2**18, max(cells, numbers // 8), lanes, int(os.environ.get("BLK", 256)))
+        return lanes, block, fitting(2**21, cells, block, 16 * block)
 
     def piece(self, replicates: int, threads: int) -> int:
         """A size for pieces of work that gives every thread an equal share, in whole blocks."""
         pieces = threads * max(-(-replicates // (self.chunk * threads)), 1)
-        return self.lanes * max(-(-replicates // (pieces * self.lanes)), 1)
+        return self.block * max(-(-replicates // (pieces * self.block)), 1)
 
     def reference(self, counts: np.ndarray, released: np.ndarray | None = None) -> Reference:
         """Fit a typical table, such as the mean of the replicates."""
         released = self.compiled.data.released if released is None else released
         found, matrices = self.engine.maximise(released, counts, self.engine.start)
-        size, n = self.arrays.matrix.shape[1], self.compiled.n_free
-        metric, at = np.zeros((size, size)), self.engine.start
+        n = self.compiled.n_free
+        metric, at = np.zeros((self.width, self.width)), self.engine.start
         if found.converged[0]:
             # The small ridge keeps steps short in directions that the table leaves flat.
             metric[:n, :n] = np.linalg.inv(matrices.hessian[:n, :n] + 0.1 * np.eye(n))
@@ -82,15 +105,13 @@ class Fitter:
     def valid(self, counts: np.ndarray, released: np.ndarray) -> np.ndarray:
         """Whether each replicate is a possible table with some recoveries."""
         data = self.compiled.data
-        flat = counts.reshape(len(counts), -1)
-        by_cohort = flat.reshape(len(counts), len(released), -1) @ np.ones(data.counts[0].size)
-        too_early = np.broadcast_to(~data._at_large[:, :, None], data.counts.shape).ravel()
-        return (
-            (flat.min(axis=1) >= 0)
-            & (by_cohort <= released * (1 + 1e-9)).all(axis=1)
-            & by_cohort.any(axis=1)
-            & (flat @ too_early == 0)
-        )
+        with np.errstate(invalid="ignore"):
+            by_cohort = np.einsum("rcym->rc", counts)
+            too_early = np.einsum("rcym,cy->r", counts, ~data._at_large * 1.0)
+            valid = ((by_cohort <= released * (1 + 1e-9)).all(axis=1) & by_cohort.any(axis=1)) & (
+                too_early == 0
+            )
+        return valid & (counts.min(initial=0) >= 0 or counts.min(axis=(1, 2, 3)) >= 0)
 
     def fit(
         self, counts: np.ndarray, reference: Reference, released: np.ndarray | None = None
@@ -98,39 +119,31 @@ class Fitter:
         """Fit counts (replicate, cohort, year, mode). No replicate affects another's result."""
         released = self.compiled.data.released if released is None else released
         counts = np.asarray(counts, dtype=float)
-        device = self.devices[next(self._turn) % len(self.devices)]
-        with np.errstate(invalid="ignore"):
-            valid = self.valid(counts, released)
-        if not valid.all():
-            counts = np.where(valid[:, None, None, None], counts, 0.0)
+        valid = self.valid(counts, released)
+        turn = next(self._turn) % len(self.devices)
+        short, full = self._programs[2 * turn : 2 * turn + 2]
 
-        def solve(
-            which: Any,
-            start: np.ndarray,
-            first: float,
-            last: float,
-            iterations: int = ITERATIONS,
-            approaches: int = 0,
-        ) -> Maximum:
-            task = task_for(released, counts[which], start, first, last, iterations)
-            return self._blocks(
-                task._replace(metric=reference.metric, approaches=np.int64(approaches)), device
-            )
+        def shortcut(which: Any, start: np.ndarray) -> Maximum:
+            task = task_for(released, counts[which], start, 0, LAST_BARRIER, APPROACHES)
+            return short(task, reference.metric)
 
-        def again(pending: np.ndarray, *how: Any) -> None:
-            if pending.any():
-                for kept, part in zip(found, solve(pending, *how), strict=True):
-                    kept[pending] = part
+        def solve(which: Any, start: np.ndarray, first: float, last: float) -> Maximum:
+            return full(task_for(released, counts[which], start, first, last, ITERATIONS))
 
-        found = solve(slice(None), reference.coefficients, 0, LAST_BARRIER, 1, APPROACHES)
-        near = (
-            valid
-            & ~found.converged
-            & (np.abs(found.coefficients - reference.coefficients).max(axis=1, initial=0) < 3)
-        )
-        again(near, found.coefficients[near], 0, LAST_BARRIER, 5)
-        pending = valid & search.doubtful(self.engine, found)
-        again(pending, self.engine.start, FIRST_BARRIER, LAST_BARRIER)
+        def replace(which: np.ndarray, better: Maximum) -> None:
+            for kept, part in zip(found, better, strict=True):
+                kept[which] = part
+
+        found = shortcut(slice(None), reference.coefficients)
+        moved = np.abs(found.coefficients - reference.coefficients).max(axis=1, initial=0)
+        near = valid & ~found.converged & (moved < NEAR)
+        if near.any():
+            replace(near, shortcut(near, found.coefficients[near]))
+        estimable = ~(self.identified.confounded | self.compiled.fixed)
+        unsettled = (found.status[:, estimable] != OK).any(axis=1)
+        pending = valid & (unsettled | search.doubtful(self.engine, found))
+        if pending.any():
+            replace(pending, solve(pending, self.engine.start, FIRST_BARRIER, LAST_BARRIER))
         found = search.improve(self.engine, solve, found, self.restarts, pending)
         found = search.finish(self.engine, self.identified, found)
         failed = ~(found.converged & valid)
@@ -139,41 +152,40 @@ class Fitter:
             part[failed] = np.nan
         return found
 
-    def _blocks(self, task: programs.Task, device: Any) -> Maximum:
-        n, size = len(task.counts), self.arrays.matrix.shape[1]
-        start = task.start if task.start.shape[1] == size else np.zeros((n, size))
-        results = []
-        for at in range(0, n, self.lanes):
-            # The last block is filled with copies, so that one program serves every batch.
-            lanes: Any = slice(at, at + self.lanes)
-            if at + self.lanes > n:
-                lanes = np.minimum(np.arange(at, at + self.lanes), n - 1)
-            block = task._replace(counts=task.counts[lanes], start=start[lanes])
-            program, arrays = self._bound.get(device) or self._bind(block, device)
-            results.append(program(arrays, block)[0])
-        found = Maximum(*(np.concatenate(parts)[:n] for parts in zip(*results, strict=True)))
-        return unpadded(self.compiled, found, self.places)
-
-    @float64
-    def _bind(self, block: programs.Task, device: Any) -> tuple[Any, Any]:
-        program = programs.maximise.bind(
-            self.compiled.rules,
-            self.arrays,
-            block,
-            device=device,
-            quick=False,
-            expected=self.expected,
-            matrices=False,
+    def inputs(self, short: bool) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        """The shortcut's program or the full solver's, with sample arguments and its options."""
+        data, size = (
+            self.compiled.data,
+            self.block if short else min(self.lanes, max(self.lanes // 4, 32)),
         )
-        self._bound[device] = program, jax.device_put(self.arrays, device)
-        return self._bound[device]
+        counts = np.broadcast_to(0.0, (size, *data.counts.shape))
+        task = task_for(data.released, counts, np.zeros(self.width), 0, 0, 0)
+        if not short:
+            return programs.maximise_all, (self.arrays, task), {"expected": self.expected}
+        metric = np.zeros((self.width, self.width))
+        return (
+            programs.shortcut,
+            (self.arrays, task, metric),
+            {"expected": self.expected, "lanes": self.lanes},
+        )
 
+    def _bind(self, device: Any, short: bool) -> Callable[..., Maximum]:
+        program, sample, options = self.inputs(short)
+        bound = program.bind(self.compiled.rules, *sample, device=device, quick=False, **options)
+        arrays, size = float64(jax.device_put)(self.arrays, device), len(sample[1].counts)
 
-def _lanes(arrays: Any, platform: str) -> int:
-    """Replicates in a block: what fits a CPU core's cache, or enough to fill a GPU."""
-    n_rows, n_coefficients = arrays.matrix.shape
-    numbers = max(n_rows, arrays.grid.successor.size) * n_coefficients
-    room, most = (2**15, 256) if platform == "cpu" else (2**24, 2**14)
-    if "LANES" in os.environ:
-        return int(os.environ["LANES"])
-    return int(min(2 ** np.floor(np.log2(max(room / numbers, 1))), most))
+        def in_blocks(task: Task, *more: Any) -> Maximum:
+            n = len(task.counts)
+            start = task.start if task.start.shape[1] else np.zeros((n, self.width))
+            results = []
+            for at in range(0, n, size):
+                # The last block is filled with copies, so that one program serves every batch.
+                lanes: Any = slice(at, at + size)
+                if at + size > n:
+                    lanes = np.minimum(np.arange(at, at + size), n - 1)
+                block = task._replace(counts=task.counts[lanes], start=start[lanes])
+                results.append(bound(arrays, block, *more))
+            found = Maximum(*(np.concatenate(parts)[:n] for parts in zip(*results, strict=True)))
+            return unpadded(self.compiled, found, self.places)
+
+        return in_blocks

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxband._core.links import unit
+from jaxband._core.links import unit, unit_slope
 from jaxband._core.programs import Maximum
 from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED, OK
 from jaxband._fit.engine import LAST_BARRIER, Engine
@@ -33,7 +33,7 @@ def doubtful(engine: Engine, found: Maximum) -> np.ndarray:
     if compiled.concave:
         return ~found.converged
     free = ~compiled.fixed
-    slope = np.where(compiled.probability, 1.0, 1 / (1 + found.estimate) ** 2)
+    slope = unit_slope(found.estimate, compiled.probability)
     loose = (found.status == BOUNDARY) | (found.se * slope > WIDE)
     return ~found.converged | loose[:, free].any(axis=1)
 

@@ -186,7 +186,7 @@ class Call:
 
     def __call__(self, rates: Any, **facts: Any) -> Any:
         known = {
-            name: rates[slot] if isinstance(slot, int) else rates[slot.start : slot.stop]
+            name: rates[slot] if isinstance(slot, int) else jnp.stack(rates[slot.start : slot.stop])
             for name, slot in self.slots
         } | facts
         return self.function(**{name: known[name] for name in arguments(self.function)})
@@ -204,7 +204,7 @@ class IntervalCall:
     order: tuple[int, ...]
 
     def __call__(self, rates: Any, facts: dict[str, Any]) -> tuple[Any, Any]:
-        shape = rates.shape[1:]
+        shape = rates[0].shape
         survival, recovery, after_season = self.call(rates, **{"length": 1, **facts})
         if isinstance(recovery, list | tuple):
             recovery = jnp.stack([jnp.broadcast_to(part, shape) for part in recovery])

@@ -25,7 +25,7 @@ def test_a_model_is_an_immutable_value():
     assert (
         model
         == pickle.loads(pickle.dumps(model))
-        == eval(repr(model), vars(jb) | {n: getattr(jb, n) for n in jb.__all__})
+        == eval(repr(model), {"Brownie": jb.Brownie, "Parameter": jb.Parameter})
     )
     assert len({model, jb.Brownie(), jb.Brownie(S="~ time"), jb.Seber()}) == 3
     with pytest.raises(AttributeError, match="cannot be changed"):

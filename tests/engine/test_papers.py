@@ -34,7 +34,16 @@ def test_johnson(information, errors):
     assert_allclose(fit.estimates["se"], np.array(errors.split(), dtype=float), atol=6e-6)
     assert fit.loglik == pytest.approx(-1253.1747, abs=6e-5)
     assert (fit.n_parameters, fit.converged) == (9, True)
-    assert list(fit.estimates) == ["parameter", "year", "age", "estimate", "se", "lower", "upper", "status"]
+    assert list(fit.estimates) == [
+        "parameter",
+        "year",
+        "age",
+        "estimate",
+        "se",
+        "lower",
+        "upper",
+        "status",
+    ]
 
 
 def test_lbfgs_reaches_the_same_maximum():
