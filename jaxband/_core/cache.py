@@ -81,7 +81,9 @@ def _load_or_compile(lowered: Any, device: Any, quick: bool) -> Any:
     folder = _folder()
     if folder is None:
         return _compile(lowered, options)
-    identity = (lowered.as_text(), options, device.id, device.device_kind, _machine())
+    # The text leaves out unused arguments, but a loaded program still checks their shapes.
+    shapes = jax.tree.leaves(lowered.in_avals)
+    identity = (lowered.as_text(), shapes, options, device.id, device.device_kind, _machine())
     path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.xla"
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
