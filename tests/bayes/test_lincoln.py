@@ -153,3 +153,20 @@ def test_a_model_with_a_harvest_rate_for_each_age_needs_harvest_by_age():
 def test_bad_figures_are_refused(small, changes, message):
     with pytest.raises(jb.JaxbandError, match=message):
         jb.lincoln(small.data, **{"harvest": 1e4, "reporting": 0.5, "bias_factor": 1} | changes)
+
+
+def test_post_season_banding_gives_abundance_at_that_banding():
+    fit = jb.TwiceYearly(h="~ 1", n="~ time").fit(jb.example("brownie_twice_yearly"))
+    year = int(rows(fit, "f", "year")[1])
+    found = jb.lincoln(fit, {year: 1e4}, reporting=0.5, bias_factor=1)
+    autumn = 5e3 / rows(fit, "f", year=year)[0]
+    spring = autumn / rows(fit, "n", year=year - 1)[0]
+    assert found["estimate"].tolist() == pytest.approx([autumn, spring])
+
+
+def test_instantaneous_rates_give_the_exploitation_rate():
+    model = jb.Instantaneous(F="~ 1", reporting=0.4, retention=0.9)
+    fit = model.fit(jb.example("johnson_mallards"))
+    F, M = rows(fit, "F")[0], rows(fit, "M")[0]
+    found = jb.lincoln(fit, {1968: 1e4}, bias_factor=1)
+    assert found["estimate"].tolist() == pytest.approx([1e4 / (F / (F + M) * -np.expm1(-F - M))])
