@@ -1,3 +1,4 @@
+from . import classic as classic
 from . import cwt as cwt
 from ._bayes.lincoln import lincoln as lincoln
 from ._bayes.posterior import Posterior as Posterior
@@ -18,6 +19,18 @@ from ._fit.design import Design as Design
 from ._fit.result import Fit as Fit
 from ._inference.comparison import Comparison as Comparison
 from ._inference.comparison import compare as compare
+from ._inference.derived import derive as derive
+from ._inference.goodness import goodness_of_fit as goodness_of_fit
+from ._inference.means import contrast as contrast
+from ._inference.means import life_span as life_span
+from ._inference.means import mean as mean
+from ._inference.prediction import predict as predict
+from ._inference.process import process_variance as process_variance
+from ._inference.profiles import profile as profile
+from ._inference.ratio import likelihood_ratio as likelihood_ratio
+from ._inference.resampling import bootstrap as bootstrap
+from ._inference.result import Estimates as Estimates
+from ._inference.reward import reporting_rate as reporting_rate
 from ._io.reader import example as example
 from ._io.reader import read as read
 from ._io.records.reader import read_records as read_records

@@ -68,7 +68,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
             damping=each,
             step=jnp.zeros_like(params),
             ceiling=each + jnp.inf,
-            loglik=each,
+            loglik=each + jnp.nan,
             curvature=Curvature(jnp.zeros((len(rows), len(params) + 1, *each.shape)), rows),
             tangent=rows,
         )
@@ -94,8 +94,11 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         accepted = (here.value <= state.ceiling) & jnp.isfinite(gain)
         done = accepted & (mu <= final) & (state.damping < 1) & is_done(gain, least, final)
 
-        centred = accepted & (gain < CENTRED * mu)
-        lower = jnp.where(centred, jnp.maximum(mu / SHRINK, final), mu)
+        # A wholly recovered cohort may hold the point against a curved wall, along which long
+        # steps jam. There the path is followed more closely.
+        wary = ((seen.lost <= 0) & (trailing(arrays.grid.entries, eta) > 0)).any((0, 1))
+        centred = accepted & (gain < jnp.where(wary, CENTRED / 20, CENTRED) * mu)
+        lower = jnp.where(centred, jnp.maximum(mu / jnp.where(wary, 3, SHRINK), final), mu)
         # A predictor on its way to infinity moves with log mu, further than the tangent says.
         leaving = jnp.clip(wall * tangent, 0, 1) * (jnp.abs(wall) < 1.001)
         further, further_rows = descend(-mu * weight * wall * leaving**2)
@@ -132,7 +135,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
                 ),
                 step=step,
                 ceiling=moved(jnp.where(accepted, ceiling, state.ceiling), state.ceiling),
-                loglik=here.loglik,
+                loglik=jnp.where(accepted, here.loglik, state.loglik),
                 curvature=here.curvature,
                 tangent=tangent,
             ),

@@ -13,7 +13,7 @@ from jaxband._errors import ModelError
 
 FIRST_BARRIER = 0.3
 LAST_BARRIER = 1e-9
-ITERATIONS = 150
+ITERATIONS = 200
 
 
 class Engine:

@@ -1,0 +1,31 @@
+"""The ``jaxband`` command. It only loads, calls and prints; help does not import JAX."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxband._cli.arguments import parser
+from jaxband._errors import JaxbandError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command: 0 on success, 1 for bad input or a failed fit, 2 for bad options."""
+    options = parser().parse_args(arguments)
+    from jaxband._cli import commands
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_: print(
+            f"jaxband: warning: {message}", file=sys.stderr
+        )  # type: ignore[assignment]
+        try:
+            return getattr(commands, options.command)(options)
+        except JaxbandError as error:
+            print(f"jaxband: error: {error}", file=sys.stderr)
+            return 1
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except KeyboardInterrupt:
+            return 130

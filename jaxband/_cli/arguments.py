@@ -1,0 +1,159 @@
+"""The command's options and help."""
+
+import argparse
+from typing import Any
+
+from jaxband import __version__
+
+FAMILIES = ("Brownie", "Seber", "Johnson", "Solicited", "TwiceYearly", "Instantaneous")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser for every subcommand."""
+    # Abbreviations are off, since a later option could make one ambiguous.
+    main = argparse.ArgumentParser(
+        prog="jaxband",
+        description="Survival and harvest from band and tag recoveries.",
+        allow_abbrev=False,
+    )
+    main.add_argument("--version", action="version", version=f"jaxband {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str, *parts: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog=f"example:\n  jaxband {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        for part in parts:
+            part(sub)
+        return sub
+
+    command(
+        "fit",
+        "fit one model",
+        'ducks.csv --formula "S ~ age" --formula "f ~ age + time"',
+        _input,
+        _model,
+        _output,
+    )
+    command(
+        "compare",
+        "rank models: repeat --family, or a parameter's --formula, to give choices",
+        'ducks.csv --formula "S ~ 1" --formula "S ~ time"',
+        _input,
+        _model,
+        _output,
+    )
+    report = command(
+        "report",
+        "write one web page: data, ranked models, fit, estimates and plots",
+        "ducks.csv -o ducks.html",
+        _input,
+        _model,
+    )
+    report.add_argument("-o", "--output", metavar="PAGE", help="default: FILE's name with .html")
+    convert = command(
+        "convert", "write a table in another form", "ducks.inp ducks.csv --first-year 1963", _input
+    )
+    convert.add_argument("output", metavar="OUTPUT", help="ends in .csv, .tsv, .xlsx or .inp")
+    convert.add_argument("--histories", action="store_true", help="write .inp as LDLD histories")
+    command(
+        "plan",
+        "show the precision of planned banding, or the cheapest banding for a target",
+        "--years 2030 2035 --release 500 --value S=0.6 --value f=0.07 --cv S=0.1",
+        _plan,
+        _model,
+        _output,
+    )
+    return main
+
+
+def _input(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "file",
+        metavar="FILE",
+        help="a CSV, TSV, Excel or MARK file, or an example such as johnson_mallards",
+    )
+    add = sub.add_argument_group("reading").add_argument
+    add("--covariates", metavar="FILE", help="a table of covariates by year")
+    add(
+        "--bird-covariates",
+        nargs="+",
+        default=(),
+        metavar="NAME",
+        help="measurements of single birds",
+    )
+    add("--intervals", nargs="+", type=float, metavar="YEARS", help="time between bandings")
+    add("--groups", nargs="+", default=(), metavar="NAME", help="labels for a MARK file's groups")
+    add("--age", metavar="COLUMN", help="the group column that is an age at banding")
+    add("--first-year", type=int, metavar="YEAR", help="the first year of a MARK file")
+    add("--blank-is-zero", action="store_true", help="read blanks after release as 0")
+    add("--sheet", help="the sheet of a workbook")
+    add("--encoding", help="the text encoding, such as cp1252")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
+
+
+def _model(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("model").add_argument
+    listed: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--family",
+        type=lambda name: {known.lower(): known for known in FAMILIES}.get(
+            name.lower().replace("-", ""), name
+        ),
+        choices=FAMILIES,
+        metavar="NAME",
+        help=f"{', '.join(FAMILIES)}; default: Brownie, or TwiceYearly if banding is twice a year",
+        **listed,
+    )
+    add("--formula", metavar='"S ~ time"', help="the formula of a parameter", **listed)
+    add("--link", metavar="S=sin", help="logit, log, identity, cloglog or sin", **listed)
+    add(
+        "--fix",
+        metavar="f:1967=0",
+        help="fix all of a parameter (reporting=0.4), or part; 0.4+-0.03 adds an SE",
+        **listed,
+    )
+    add("--age-classes", type=int, metavar="N", help="default: 2 if there are young birds")
+    add("--c-hat", type=float, default=1.0, metavar="C", help="the overdispersion to allow for")
+
+
+def _output(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="FILE", help="write to a file, not the screen")
+    add(
+        "--format", choices=("text", "csv", "json"), help="default: by the file's ending, else text"
+    )
+
+
+def _plan(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument_group("plan").add_argument
+    listed: dict[str, Any] = {"action": "append", "default": []}
+    add("--years", nargs=2, type=int, required=True, metavar=("FIRST", "LAST"), help="of banding")
+    add(
+        "--extra-years",
+        type=int,
+        default=0,
+        metavar="N",
+        help="of recoveries after the last banding",
+    )
+    add(
+        "--release",
+        action="append",
+        required=True,
+        metavar="adult=500",
+        help="birds a year: a number, or one for each age or season",
+    )
+    add(
+        "--value",
+        action="append",
+        required=True,
+        metavar="S=0.6",
+        help="a true rate; S:young=0.4 for a part",
+    )
+    add("--cv", metavar="S=0.1", help="find the cheapest banding that reaches this CV", **listed)
+    add("--cost", metavar="young=3", help="the cost of banding one bird; default: 1", **listed)

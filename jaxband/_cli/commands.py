@@ -1,0 +1,125 @@
+"""The subcommands. Each returns the exit status."""
+
+import json
+import math
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxband as jb
+from jaxband._cli import loading
+from jaxband._errors import DataError, ModelError
+from jaxband._io.output import csv_text, write_text
+
+
+def fit(options: Namespace) -> int:
+    """Fit one model."""
+    _keep_inputs(options)
+    data = loading.table(options)
+    (model,) = loading.models(options, data, several=False)
+    result = model.fit(data)
+    result = result if options.c_hat == 1 else result.with_c_hat(options.c_hat)
+    names = ("loglik", "n_parameters", "aic", "aicc", "deviance", "converged")
+    figures = {"model": model.name} | {name: getattr(result, name) for name in names}
+    _put(options, str(result), figures, "estimates", result.estimates)
+    return 0 if result.converged else 1
+
+
+def compare(options: Namespace) -> int:
+    """Rank models."""
+    _keep_inputs(options)
+    data = loading.table(options)
+    ranked = jb.compare(loading.models(options, data, several=True), data, c_hat=options.c_hat)
+    _put(options, str(ranked), {}, "models", ranked.table)
+    return 0 if ranked.best.converged else 1
+
+
+def report(options: Namespace) -> int:
+    """Write the web page."""
+    from jaxband._cli.page import page
+
+    options.output = options.output or f"{Path(options.file).stem}.html"
+    _keep_inputs(options)
+    data = loading.table(options)
+    models = loading.models(options, data, several=True)
+    write_text(options.output, page(Path(options.file).name, data, models, options.c_hat))
+    print(f"Wrote {options.output}")
+    return 0
+
+
+def convert(options: Namespace) -> int:
+    """Write the table in another form."""
+    _keep_inputs(options)
+    jb.write(loading.table(options), options.output, histories=options.histories)
+    return 0
+
+
+def plan(options: Namespace) -> int:
+    """Show a plan's precision, after finding the cheapest releases if there is a target."""
+    from jaxband._fit.summary import of_estimates
+
+    first, last = options.years
+    released = loading.settings(options.release, "--release")
+    design = jb.releases(range(first, last + 1), released, extra_years=options.extra_years)
+    (model,) = loading.models(options, design, several=False)
+    scenario = jb.Scenario(
+        model, design, loading.by_parameter(options.value, "--value"), c_hat=options.c_hat
+    )
+    figures: dict[str, Any] = {"model": model.name}
+    text = ""
+    if options.cv:
+        cost = {(): 1} | loading.settings(options.cost, "--cost")
+        cheapest = scenario.cheapest(cv=loading.settings(options.cv, "--cv"), cost=cost)
+        scenario, text = cheapest.scenario, f"The cheapest banding\n\n{cheapest}\n\n"
+        figures |= {"cost": cheapest.cost, "releases": _records(cheapest.table)}
+    elif options.cost:
+        raise ModelError("--cost is used only to reach a target. Add one, such as --cv S=0.1.")
+    precision = scenario.precision()
+    line = f"{scenario.releases.released.sum():,} released, {scenario.expected.counts.sum():,.0f} expected back"
+    text += of_estimates(f"Expected precision of {model.name}", [line], precision, []).text()
+    _put(options, text, figures, "estimates", precision)
+    return 0
+
+
+def _keep_inputs(options: Namespace) -> None:
+    for source in filter(None, (options.file, options.covariates)):
+        paths = [os.path.expanduser(path) for path in (source, options.output or "")]
+        if all(map(os.path.exists, paths)) and os.path.samefile(*paths):
+            raise DataError(f"The output would replace the input {source}. Choose another name.")
+
+
+def _put(
+    options: Namespace, text: str, figures: dict[str, Any], name: str, table: pd.DataFrame
+) -> None:
+    form = options.format or Path(options.output or "").suffix.lower().lstrip(".")
+    if not options.format and form not in ("", "txt", "csv", "json"):
+        raise DataError(
+            f"{options.output} does not end in .txt, .csv or .json. Rename it, or give --format."
+        )
+    if form == "csv":
+        text = csv_text(table)
+    elif form == "json":
+        document = {key: _plain(value) for key, value in figures.items()} | {name: _records(table)}
+        text = json.dumps(document, indent=2, allow_nan=False) + "\n"
+    else:
+        text += "\n"
+    if options.output:
+        write_text(options.output, text)
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return [{key: _plain(value) for key, value in row.items()} for row in table.to_dict("records")]
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    return (
+        None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
+    )

@@ -1,0 +1,95 @@
+"""The cheapest yearly numbers of each kind of bird that meet some targets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._data import Recoveries
+from jaxband._design.blocks import select
+from jaxband._errors import ModelError
+from jaxband._spec.parameters import by_labels, number
+from jaxband._study.planning import Margin
+
+MOST = 1e7  # birds of one kind in a year, if the user sets no limit
+
+
+def cheapest(
+    design: Recoveries, margin: Margin, cost: Any, most: Any
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A table of each kind's yearly releases and their cost, and the releases of each cohort.
+
+    Information adds up over birds, so the problem is convex and a local search solves it.
+    """
+    from scipy import optimize
+
+    banded = (design.released > 0) & design._at_large.any(axis=1)
+    labels = design.cohorts[banded].drop(columns=["year", *design.bird_covariates])
+    kind = labels.assign(_all=0).groupby([*labels.columns, "_all"], sort=False).ngroup().to_numpy()
+    kinds = labels.iloc[np.unique(kind, return_index=True)[1]].reset_index(drop=True)
+    each, limit = (
+        _by_kind(kinds, cost, "cost", np.nan),
+        np.floor(_by_kind(kinds, most, "most", MOST)),
+    )
+    price = each * np.bincount(kind)
+
+    def released(numbers: np.ndarray) -> np.ndarray:
+        by_cohort = np.zeros(len(banded))
+        by_cohort[banded] = numbers[kind]
+        return by_cohort
+
+    def slack(numbers: np.ndarray) -> float:
+        return float(margin(released(numbers)).min())
+
+    if limit.min() < 1 or slack(limit) < 0:
+        raise ModelError(
+            f"The target is not reached even by banding {limit.astype(int).tolist()} birds of each "
+            "kind every year. Relax it, raise `most`, add years, or use a simpler model. The error "
+            "of an outside Estimate does not shrink with more birds."
+        )
+
+    def scaled_to_target(shares: np.ndarray) -> np.ndarray:
+        def at(log_scale: float) -> np.ndarray:
+            return np.clip(shares * np.exp(log_scale), 1, limit)
+
+        low, high = -np.log(shares.max()), np.log((limit / shares).max())
+        if slack(at(low)) >= 0:
+            return at(low)
+        return at(optimize.brentq(lambda x: slack(at(x)), low, high + 1e-9, xtol=1e-8) + 1e-7)
+
+    even = scaled_to_target(np.ones(len(kinds)))
+    found = optimize.minimize(
+        lambda x: np.log(price @ np.exp(x)),
+        np.log(even),
+        method="SLSQP",
+        bounds=[(0, top) for top in np.log(limit)],
+        constraints={"type": "ineq", "fun": lambda x: margin(released(np.exp(x)))},
+        options={"eps": 1e-4, "ftol": 1e-9, "maxiter": 200},
+    )
+    numbers = np.ceil(min(even, scaled_to_target(np.exp(found.x)), key=lambda n: price @ n) - 1e-9)
+    for one in np.eye(len(kinds))[np.argsort(-price)]:  # rounding all up may leave a bird to spare
+        if (numbers - one).min() >= 1 and slack(numbers - one) >= 0:
+            numbers -= one
+    return kinds.assign(each_year=numbers.astype(int), cost=price * numbers), released(numbers)
+
+
+def _by_kind(kinds: pd.DataFrame, given: Any, name: str, default: float) -> np.ndarray:
+    values = np.full(len(kinds), default)
+    cells = {"year": np.full(len(kinds), None)} | {
+        key: kinds[key].to_numpy(dtype=object) for key in kinds
+    }
+    items = (
+        by_labels(given) if isinstance(given, Mapping) else [] if given is None else [((), given)]
+    )
+    for key, value in sorted(items, key=lambda item: len(item[0])):
+        chosen = select(cells, key, name)[0]
+        if not chosen.any() or number(value, name) <= 0:
+            raise ModelError(
+                f"{name} is {value} for {key or 'all birds'}. Give positive numbers, for ages, "
+                f"seasons or groups that are released: {kinds.to_dict('records')}."
+            )
+        values[chosen] = value
+    for row in np.flatnonzero(np.isnan(values))[:1]:
+        raise ModelError(f"No {name} is given for {kinds.iloc[row].to_dict()}. Add one.")
+    return values

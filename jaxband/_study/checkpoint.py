@@ -1,0 +1,66 @@
+"""A file of a study's finished pieces, so that an interrupted study can go on.
+
+Format 1 is JSON Lines: the line ``HEADER``, then ``{"piece": key, "sums": [[...], ...]}`` for each
+piece. Lines are only ever added, so an interruption can spoil the last line alone.
+"""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from jaxband._errors import DataError
+
+HEADER = {"jaxband": "study", "format": 1}
+
+
+class Checkpoint:
+    """Finished pieces by key. Without a path they are not kept."""
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.path = None if path is None else Path(path).expanduser()
+        self.done: dict[str, np.ndarray] = {}
+        if self.path is None:
+            return
+        try:
+            lines = self.path.read_bytes().splitlines() if self.path.exists() else []
+        except OSError as error:
+            raise DataError(
+                f"{path} could not be read: {error.strerror}. Choose another file."
+            ) from None
+        if not lines:
+            self._append(json.dumps(HEADER))
+        elif _parsed(lines[0]) != HEADER:
+            raise DataError(
+                f"{path} is not a checkpoint that this version of jaxband wrote or can read, and "
+                "is left as it is. Choose another file name."
+            )
+        for entry in map(_parsed, lines[1:]):
+            if isinstance(entry, dict) and {"piece", "sums"} <= set(entry):
+                self.done[entry["piece"]] = np.array(entry["sums"], dtype=float)
+
+    def add(self, key: str, sums: np.ndarray) -> None:
+        """Record a finished piece."""
+        self.done[key] = sums
+        if self.path is not None:
+            # The line break goes first, to part this line from one that was cut short.
+            self._append("\n" + json.dumps({"piece": key, "sums": sums.tolist()}))
+
+    def _append(self, text: str) -> None:
+        assert self.path is not None
+        try:
+            with self.path.open("a", encoding="utf-8") as file:
+                file.write(text)
+        except OSError as error:
+            raise DataError(
+                f"{self.path} could not be written: {error.strerror}. Check that its folder exists "
+                "and has room."
+            ) from None
+
+
+def _parsed(line: bytes) -> object:
+    try:
+        return json.loads(line)
+    except ValueError:
+        return None

@@ -1,0 +1,150 @@
+"""One piece of a simulation study: draw, fit and add up. It may run in another process."""
+
+import functools
+import hashlib
+import json
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
+from jaxband._data import Recoveries
+from jaxband._design.compiler import compile_model
+from jaxband._fit import table
+from jaxband._fit.draws import draw
+from jaxband._fit.engine import Engine
+from jaxband._fit.fitter import Fitter, Reference
+from jaxband._fit.search import FAILED
+from jaxband._spec.family import Family
+
+#: Replicates in a piece. It is fixed so that sums are added in one order wherever they are made.
+PIECE = 2048
+
+SUMS = (
+    "n",
+    "error",
+    "error2",
+    "error4",
+    "n_se",
+    "se",
+    "se2",
+    "covered",
+    "boundary",
+    "confounded",
+    "failed",
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """One model fitted under one scenario. Jobs with the same key are the same."""
+
+    key: str
+    device: Any
+    model: Family = field(compare=False)
+    expected: Recoveries = field(compare=False)
+    cells: np.ndarray = field(compare=False)
+    centre: np.ndarray = field(compare=False)  #: the true value of each row, or 0 if it has none
+    c_hat: float = field(compare=False)
+    seed: int = field(compare=False)
+    restarts: int = field(compare=False)
+
+
+def job(
+    engine: Engine,
+    cells: np.ndarray,
+    centre: np.ndarray,
+    c_hat: float,
+    seed: int,
+    restarts: int,
+    device: Any,
+) -> Job:
+    """Make a job, with a key that covers everything on which its results depend."""
+    compiled = engine.compiled
+    data, model = compiled.data, compiled.model
+    tables = [
+        np.where(np.abs(block.columns.values) > 1e-9, block.columns.values, 0)
+        for block in compiled.blocks.values()
+        if block.columns
+    ]
+    numbers = [data.released, data.intervals, cells, centre, c_hat, *tables]
+    described = [
+        [type(model).__name__, model.age_classes, *map(str, model.parameters.values())],
+        [table.row_names(compiled.labels), seed, restarts],
+        # Rounded, so that the key does not depend on a machine's last digits.
+        [[f"{x:.9g}" for x in np.ravel(part)] for part in numbers],
+    ]
+    key = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
+    return Job(key, device, model, data, cells, centre, c_hat, seed, restarts)
+
+
+_preparing = threading.Lock()
+
+
+@functools.lru_cache(maxsize=8)
+def _prepared(job: Job, family: type) -> tuple[Fitter, Reference]:
+    fitter = Fitter(
+        Engine(compile_model(job.model, job.expected)), restarts=job.restarts, device=job.device
+    )
+    return fitter, fitter.reference(job.expected.counts)
+
+
+def run(job: Job, first: int, stop: int) -> np.ndarray:
+    """The `SUMS` (sum, row) over replicates `first` to `stop`."""
+    with _preparing:
+        fitter, reference = _prepared(job, type(job.model))
+    parts = []
+    for at in range(first, stop, fitter.chunk):
+        counts = draw(
+            job.expected.released, job.cells, job.seed, at, min(at + fitter.chunk, stop), job.c_hat
+        )
+        found = fitter.fit(counts, reference)
+        parts.append((found.estimate, found.se, found.status))
+    estimate, se, status = map(np.concatenate, zip(*parts, strict=True))
+    lower, upper = table.wald(estimate, se, fitter.compiled.probability)
+    has_value, has_se = np.isfinite(estimate), np.isfinite(se)
+    error, se = np.where(has_value, estimate - job.centre, 0), np.where(has_se, se, 0)
+    square = error * error
+    covered = (lower <= job.centre) & (job.centre <= upper)
+    terms = (has_value, error, square, square * square, has_se, se, se * se, covered)
+    return np.array(
+        [
+            term.sum(axis=0)
+            for term in (*terms, *(status == code for code in (BOUNDARY, CONFOUNDED, FAILED)))
+        ],
+        dtype=float,
+    )
+
+
+def performance(sums: np.ndarray, truth: np.ndarray, replicates: int) -> pd.DataFrame:
+    """The measures of Morris, White and Crowther (2019), each with its Monte Carlo error."""
+    total = dict(zip(SUMS, sums, strict=True))
+
+    def mean(first: np.ndarray, second: np.ndarray, n: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A mean and its Monte Carlo error, from the sums of the values and of their squares."""
+        return first / n, np.sqrt(np.maximum(second - first**2 / n, 0) / (n * (n - 1.0)))
+
+    known = np.where(np.isnan(truth), np.nan, 1.0)
+    with np.errstate(all="ignore"):
+        bias, bias_mcse = mean(total["error"], total["error2"], total["n"])
+        mse, mse_mcse = mean(total["error2"], total["error4"], total["n"])
+        pairs = {
+            "bias": (known * bias, known * bias_mcse),
+            "rmse": (known * np.sqrt(mse), known * mse_mcse / (2 * np.sqrt(mse))),
+            "mean_se": mean(total["se"], total["se2"], total["n_se"]),
+            "coverage": mean(known * total["covered"], total["covered"], total["n_se"]),
+            "failures": mean(total["failed"], total["failed"], replicates),
+        }
+    columns = {
+        "truth": truth,
+        "mean": np.nan_to_num(truth) + bias,
+        "sd": bias_mcse * np.sqrt(total["n"]),
+    }
+    for name, (value, mcse) in pairs.items():
+        columns |= {name: value, f"{name}_mcse": mcse}
+    return pd.DataFrame(
+        columns | {name: total[name] / replicates for name in ("boundary", "confounded")}
+    )

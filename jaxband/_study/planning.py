@@ -1,0 +1,140 @@
+"""Precision, power and the cheapest releases, all worked out from the expected table."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._design.blocks import select
+from jaxband._errors import ModelError
+from jaxband._fit import nesting, single, table, workers
+from jaxband._fit.draws import draw
+from jaxband._fit.engine import LAST_BARRIER, Engine
+from jaxband._fit.fitter import Fitter
+from jaxband._fit.result import Fit
+from jaxband._spec.parameters import by_labels, number
+from jaxband._study.truth import Truth
+
+#: For releases (cohort,), how far each target is exceeded, in logs: negative where it is missed.
+Margin = Callable[[np.ndarray], np.ndarray]
+
+
+def fit_expected(engine: Engine) -> Fit:
+    """Fit a model to the expected table, where the observed information is the expected one."""
+    fit = single.fit(engine)
+    if not fit.converged:
+        raise ModelError(f"{fit.model.name} does not converge on the expected table. Simplify it.")
+    return fit
+
+
+def precision(fit: Fit) -> pd.DataFrame:
+    """The estimates table with each rate's coefficient of variation."""
+    estimates = fit.estimates
+    return estimates.assign(cv=estimates["se"] / estimates["estimate"])
+
+
+def fraction(name: str, value: Any) -> float:
+    """An option that must lie between 0 and 1."""
+    if not 0 < number(value, name) < 1:
+        raise ModelError(f"{name} is {value}. Give a value between 0 and 1.")
+    return float(value)
+
+
+class Test:
+    """A likelihood-ratio test under a truth. The statistic is divided by a known `c_hat`."""
+
+    def __init__(
+        self, truth: Truth, null: Engine, general: Engine, alpha: float, c_hat: float
+    ) -> None:
+        from scipy import stats  # slow to import, and not needed for a fit
+
+        self.truth, self.c_hat = truth, c_hat
+        self.fits = fit_expected(null), fit_expected(general)
+        nesting.check(*self.fits)
+        self.df = self.fits[1].n_parameters - self.fits[0].n_parameters
+        self.critical = stats.chi2.isf(fraction("alpha", alpha), self.df)
+        self.power = lambda noncentrality: float(
+            stats.ncx2.sf(self.critical, self.df, noncentrality)
+        )
+
+    def noncentrality(self, released: np.ndarray) -> float:
+        """The test's statistic on the expected table for these releases."""
+        counts = released[:, None, None] * self.truth.cells
+        null, general = (
+            fit._engine.maximise(released, counts, fit._found.coefficients, first=1e-4)[0].loglik[0]
+            for fit in self.fits
+        )
+        return max(2 * float(general - null), 0.0) / self.c_hat
+
+    def simulate(
+        self, replicates: int, seed: int, device: Any, progress: bool | None
+    ) -> np.ndarray:
+        """The statistic of each replicate; NaN where either fit failed."""
+        fitters = [Fitter(fit._engine, device=device) for fit in self.fits]
+        references = [fitter.reference(fitter.compiled.data.counts) for fitter in fitters]
+        threads = workers.how_many(None, fitters[1].devices)
+        size = fitters[1].piece(replicates, threads)
+
+        def work(first: int) -> np.ndarray:
+            stop = min(first + size, replicates)
+            counts = draw(self.truth.data.released, self.truth.cells, seed, first, stop, self.c_hat)
+            null, general = (
+                f.fit(counts, r).loglik for f, r in zip(fitters, references, strict=True)
+            )
+            return 2 * (general - null) / self.c_hat
+
+        parts = []
+        with workers.progress_bar(replicates, "replicates", progress) as bar:
+            for part in workers.in_order(work, range(0, replicates, size), threads):
+                parts.append(part)
+                bar.update(len(part))
+        return np.concatenate(parts)
+
+    def margin(self, power: float) -> Margin:
+        """How far releases exceed the noncentrality that this power needs."""
+        from scipy import optimize
+
+        if not self.power(0) < fraction("power", power):
+            raise ModelError(f"power is {power}. Give a value above alpha, such as 0.8.")
+        planned = self.truth.data.released
+        if self.noncentrality(planned * (1e6 / planned.sum())) < 1e-4:
+            raise ModelError(
+                f"{self.fits[0].model.name} holds at the true values, so no releases give the test "
+                "any power. Give true values with the effect that the study should detect."
+            )
+        needed = optimize.brentq(lambda value: self.power(value) - power, 0, 1e5)
+        return lambda released: np.log([max(self.noncentrality(released), 1e-12) / needed])
+
+
+def cv_margin(truth: Truth, fit: Fit, targets: Any, c_hat: float) -> Margin:
+    """How far releases beat the target CV of each chosen rate, given a fit to the expected table."""
+    estimates = fit.estimates
+    cells = {
+        key: estimates[key].to_numpy(dtype=object, na_value=None)
+        for key in estimates.columns.difference(table.VALUES)
+    }
+    estimable = (estimates["status"] == "ok").to_numpy()
+    wanted = np.full(len(estimates), np.inf)
+    for key, cv in by_labels(targets) if isinstance(targets, Mapping) else [((), targets)]:
+        chosen = select(cells, key, "cv")[0] & estimable
+        if not chosen.any():
+            raise ModelError(
+                f"cv is given for {', '.join(map(repr, key))}, but the design can estimate no such "
+                "rate. Name a parameter, and perhaps a year, age or group, that `precision` lists as ok."
+            )
+        if number(cv, "A target CV") <= 0:
+            raise ModelError(f"A target CV is {cv}. Give a positive number, such as 0.1.")
+        wanted[chosen] = np.minimum(wanted[chosen], cv)
+    rows = np.isfinite(wanted)
+
+    def margin(released: np.ndarray) -> np.ndarray:
+        # Overdispersion costs as much as releasing fewer birds, and leaves outside figures alone.
+        released = released / c_hat
+        counts = released[:, None, None] * truth.cells
+        found = fit._engine.maximise(released, counts, fit._found.coefficients, first=LAST_BARRIER)[
+            0
+        ]
+        return np.log(wanted[rows] / np.nan_to_num(found.se[0] / found.estimate[0], nan=1e3)[rows])
+
+    return margin

@@ -1,0 +1,120 @@
+"""A true model on a design, and the true value behind each rate of a model that is fitted to it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxband._core import programs
+from jaxband._data import Recoveries
+from jaxband._design.compiler import Compiled, compile_model
+from jaxband._errors import ModelError
+from jaxband._fit import table
+from jaxband._fit.design import cell_probabilities
+from jaxband._fit.engine import Engine
+from jaxband._fit.result import Fit
+from jaxband._spec.family import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The true labelled rows, and the cell probabilities (cohort, year, mode) that they give."""
+
+    engine: Engine
+    rows: np.ndarray
+    cells: np.ndarray
+
+    @property
+    def data(self) -> Recoveries:
+        """The design."""
+        return self.engine.compiled.data
+
+    def expected(self, released: np.ndarray | None = None) -> Recoveries:
+        """The expected table, for the planned releases or for others."""
+        released = self.data.released if released is None else released
+        return replace(self.data, released=released, counts=released[:, None, None] * self.cells)
+
+    def engine_for(self, model: Family) -> Engine:
+        """A model compiled for the expected table."""
+        if not isinstance(model, Family):
+            raise ModelError(f"{model!r} is not a model. Give one such as jb.Brownie().")
+        compiled = compile_model(model, self.expected())
+        if compiled.random:
+            raise ModelError(
+                f"{model.name} has random effects. Plan with fixed terms in their place."
+            )
+        return Engine(compiled)
+
+    def of_rows(self, engine: Engine) -> np.ndarray:
+        """The true value of each of another model's rows; NaN where it has no counterpart.
+
+        Within a family, rates of the same name correspond. Across families, a rate corresponds if
+        it is simply survival or recovery. One that spans several true values has their mean.
+        """
+        true, fitted = self.engine.compiled, engine.compiled
+        if fitted.model == true.model:
+            return self.rows
+        trial = engine.at(engine.interior(0.5, seed=0))[0]
+        outcomes = list(zip(_outcomes(fitted, trial), _outcomes(true, self.rows), strict=True))
+        targets = np.full(len(trial), np.nan)
+        for name in fitted.rows:
+            row = fitted.in_force(name)
+            if type(fitted.model) is type(true.model) and name in true.rows:
+                true_row = true.in_force(name)
+                values = np.where(true_row >= 0, self.rows[true_row], np.nan)
+            else:
+                same = (
+                    theirs
+                    for ours, theirs in outcomes
+                    if ours.shape == row.shape
+                    and np.allclose(ours[row >= 0], trial[row[row >= 0]], 1e-12)
+                )
+                values = next(same, np.full(row.shape, np.nan))
+            step = np.broadcast_to(fitted.birds.step, row.shape)
+            cells = pd.DataFrame(
+                {"row": row.ravel(), "step": step.ravel(), "value": values.ravel()}
+            )
+            means = cells[cells["row"] >= 0].drop_duplicates().groupby("row")["value"].mean()
+            targets[means.index] = means
+        return targets
+
+
+def make(model: Family, design: Recoveries, values: Any) -> Truth:
+    """Check the true values, which are a dict by parameter or a fit, against the model."""
+    if not isinstance(model, Family):
+        raise ModelError(f"{model!r} is not a model. Give one such as jb.Brownie().")
+    modes = model.modes if model.modes and len(design.modes) == 1 else design.modes
+    counts = np.zeros((*design.counts.shape[:2], len(modes)))
+    engine = Engine(compile_model(model, replace(design, counts=counts, modes=modes)))
+    if isinstance(values, Fit):
+        values = _from_fit(engine.compiled, values)
+    return Truth(engine, *cell_probabilities(engine, values))
+
+
+def _from_fit(compiled: Compiled, fit: Fit) -> dict[str, np.ndarray]:
+    estimate = fit._found.estimate
+    same_cohorts = compiled.data.cohorts.equals(fit.data.cohorts) and np.array_equal(
+        compiled.birds.informative, fit._compiled.birds.informative
+    )
+    if same_cohorts and compiled.model == fit.model and not compiled.random:
+        # Confounded rates are arbitrary, but in the same design give the same cells whatever they are.
+        estimate = np.where(
+            np.isfinite(estimate), estimate, fit._engine.at(fit._found.coefficients)[0]
+        )
+    known = dict(zip(table.row_names(fit._compiled.labels), estimate, strict=True))
+    wanted = table.row_names(compiled.labels)
+    rows = np.array([known.get(name, np.nan) for name in wanted])
+    for row in np.flatnonzero((~np.isfinite(rows) & ~compiled.fixed)[: compiled.n_rows])[:1]:
+        raise ModelError(f"The fit has no estimate of {wanted[row]}. Give the values as a dict.")
+    return {name: np.nan_to_num(rows[compiled.rows[name]]) for name in compiled.blocks}
+
+
+def _outcomes(compiled: Compiled, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Survival for a year, and recovery, each (mode, bird-year), given the labelled rows."""
+    birds, grid = compiled.birds, compiled.arrays.grid
+    at = (birds.step, grid.path[birds.cohort, birds.step])
+    rates = np.append(rows[: compiled.n_rows], np.nan)[grid.rows[:, *at]]
+    facts = {name: fact[at] for name, fact in grid.facts.items()}
+    survival, recovery = programs.interval(compiled.rules, rates, facts)
+    return np.where(birds.late, np.nan, survival ** (1 / facts.get("length", 1)))[None], recovery

@@ -1,0 +1,69 @@
+"""The disk cache is private, optional, and harmless when damaged."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+from jaxband._core import cache
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXBAND_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache" / "programs"
+
+
+@pytest.fixture
+def compiles(monkeypatch):
+    """Runs a new Program, as a new process would, and says whether it had to compile."""
+    calls, compile_it = [], cache._compile
+    monkeypatch.setattr(cache, "_compile", lambda *given: calls.append(1) or compile_it(*given))
+
+    def run(factor=2):
+        calls.clear()
+        result = cache.Program(lambda rules, x: jax.numpy.exp(x * rules))(factor, np.array([0.5]))
+        assert result[0] == pytest.approx(np.exp(0.5 * factor), rel=1e-15)
+        return bool(calls)
+
+    return run
+
+
+def test_a_second_process_does_not_compile_but_another_program_does(folder, compiles):
+    assert [compiles(), compiles(), compiles(3)] == [True, False, True]
+    assert os.name != "posix" or folder.stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:100], lambda b: b[:-9] + b"x" + b[-8:]]
+)
+def test_a_damaged_entry_is_replaced(folder, compiles, damage):
+    compiles()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [compiles(), compiles()] == [True, False]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_folder_that_others_can_write_to_is_not_used(folder, compiles):
+    compiles()
+    folder.chmod(0o777)
+    assert compiles()
+
+
+def test_a_cache_that_cannot_be_made_or_is_off_does_no_harm(folder, compiles, monkeypatch):
+    folder.parent.write_text("a file is in the way")
+    assert [compiles(), compiles()] == [True, True]
+    monkeypatch.chdir(folder.parents[1])
+    monkeypatch.setenv("JAXBAND_CACHE", "off")
+    assert [compiles(), compiles()] == [True, True]
+    assert os.listdir() == ["cache"]
+
+
+def test_the_oldest_entries_go_when_it_is_full(folder, compiles, monkeypatch):
+    compiles()
+    (entry,) = folder.iterdir()
+    os.utime(entry, (0, 0))
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * entry.stat().st_size)
+    assert [compiles(3), compiles(3), compiles()] == [True, False, True]
