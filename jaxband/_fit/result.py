@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,24 @@ from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED, OK
 from jaxband._data import Recoveries
 from jaxband._design import points
 from jaxband._design.compiler import Compiled
+from jaxband._errors import ModelError
 from jaxband._fit import summary, table
 from jaxband._fit.engine import Engine
 from jaxband._fit.search import FIXED, STATUSES
+from jaxband._spec.parameters import number
+
+if TYPE_CHECKING:
+    from jaxband._inference.result import Estimates
+
+
+def checked_c_hat(c_hat: object) -> float:
+    """A variance inflation factor that may be applied."""
+    value = number(c_hat, "c_hat")
+    if value < 1:
+        raise ModelError(
+            f"c_hat is {value:g}, which would shrink the errors. Use 1 where its estimate is less."
+        )
+    return value
 
 
 def saturated_loglik(released: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -42,6 +57,7 @@ class Fit:
         n_parameters: The number of estimable parameters, counting those at a boundary.
         converged: Whether the solver reached a maximum.
         information: Whether the errors come from the ``observed`` or ``expected`` information.
+        c_hat: The factor by which sampling variances are inflated; see `with_c_hat`.
     """
 
     model: Any
@@ -50,6 +66,8 @@ class Fit:
     n_parameters: int
     converged: bool
     information: str
+    c_hat: float = 1.0
+    _counts_c_hat: bool = False
     _engine: Engine
     _found: Maximum
     _matrices: Matrices
@@ -62,9 +80,18 @@ class Fit:
     @property
     def aicc(self) -> float:
         """AIC + 2K(K + 1) / (n - K - 1), with n the number released; infinite if n <= K + 1."""
-        k = self.n_parameters
+        return self._criterion(1.0, self.n_parameters)
+
+    @property
+    def qaicc(self) -> float:
+        """AICc with -2 log L divided by `c_hat`."""
+        return self._criterion(self.c_hat, self.n_parameters + self._counts_c_hat)
+
+    def _criterion(self, c_hat: float, k: int) -> float:
         spare = float(self.data.released.sum()) - k - 1
-        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+        if spare <= 0:
+            return math.inf
+        return -2 * self.loglik / c_hat + 2 * k + 2 * k * (k + 1) / spare
 
     @property
     def deviance(self) -> float:
@@ -110,6 +137,67 @@ class Fit:
         cells = self._engine.at(self._found.coefficients)[1]
         return self.data.with_counts(self.data.released[:, None, None] * cells)
 
+    def with_c_hat(self, c_hat: float, *, count_c_hat: bool = False) -> Fit:
+        """The same fit, allowing for overdispersion (Burnham and Anderson 2002).
+
+        Sampling variances are multiplied by `c_hat`, here and in all that is worked out from the
+        new fit. The errors of figures from other studies stay as they are.
+
+        Args:
+            c_hat: The variance inflation factor, 1 or more, as from `goodness_of_fit`.
+            count_c_hat: Whether `qaicc` counts c-hat as one more parameter.
+
+        >>> import jaxband as jb
+        >>> fit = jb.Johnson().fit(jb.example("johnson_mallards"))
+        >>> [round(float(one.estimates["se"][0]), 3) for one in (fit, fit.with_c_hat(4))]
+        [0.091, 0.182]
+        """
+        c_hat = checked_c_hat(c_hat)
+        root, se = self._matrices.root.copy(), self._found.se
+        if c_hat != self.c_hat:
+            if self._compiled.random:
+                raise ModelError(
+                    f"{self.model.name} has random effects, which model the extra variation "
+                    "themselves, so c_hat does not apply. Use one or the other."
+                )
+            # The root's later rows are the errors of figures from other studies.
+            root[: self._compiled.n_free] *= math.sqrt(c_hat / self.c_hat)
+            inflated = np.linalg.norm(root @ self._matrices.jacobian.T, axis=0)
+            se = np.where(np.isnan(se), np.nan, inflated)
+        return replace(
+            self,
+            c_hat=c_hat,
+            _counts_c_hat=bool(count_c_hat),
+            _found=self._found._replace(se=se),
+            _matrices=self._matrices._replace(root=root),
+        )
+
+    def harvest(self, *, reporting: Any = None, retrieval: Any = None) -> Estimates:
+        """Harvest, kill and natural mortality, with their covariance (Pollock et al. 1994).
+
+            harvest = fs + fr / reporting     kill = harvest / retrieval
+            natural_mortality = 1 - S - kill
+
+        fs is the recovery rate of a mode named ``solicited``, if there is one, and fr that of the
+        other modes. A negative natural mortality is kept, with a warning.
+
+        Args:
+            reporting: The share of harvested birds' bands that are reported: a number, an
+                `Estimate`, or a dict of them by year, age class, group or mode. Leave it out if
+                the model has a rate named ``reporting``.
+            retrieval: The share of birds killed that are retrieved, in the same forms. Without
+                it, or a rate named ``crippling`` in the model, only harvest is given.
+
+        >>> import jaxband as jb
+        >>> fit = jb.Solicited(S="~ 1", fr="~ 1").fit(jb.example("pollock_mallards"))
+        >>> rates = fit.harvest(reporting=jb.Estimate(0.4601, 0.0743), retrieval=0.84)
+        >>> rates.query("year == 1980")["estimate"].round(3).tolist()
+        [0.133, 0.158, 0.216]
+        """
+        from jaxband._inference.harvest import harvest
+
+        return harvest(self, reporting, retrieval)
+
     @property
     def _compiled(self) -> Compiled:
         return self._engine.compiled
@@ -139,6 +227,8 @@ class Fit:
             f"log L {self.loglik:.4f}   parameters {self.n_parameters}   AICc {self.aicc:.4f}   "
             f"deviance {self.deviance:.4f}",
         ]
+        if self.c_hat != 1:
+            lines.append(f"c-hat {self.c_hat:.4f}   QAICc {self.qaicc:.4f}   errors are inflated")
         if not self.converged:
             lines.append("NOT CONVERGED: these are not maximum-likelihood estimates.")
         notes = [f"95% intervals; errors from the {self.information} information."]

@@ -17,8 +17,10 @@ from jaxband._design.compiler import Compiled, compile_model
 from jaxband._errors import JaxbandError, JaxbandWarning, ModelError
 from jaxband._fit import workers
 from jaxband._fit.engine import Engine
-from jaxband._fit.result import Fit
+from jaxband._fit.result import Fit, checked_c_hat
 from jaxband._fit.summary import Summary
+from jaxband._inference import averaging
+from jaxband._inference.result import Estimates
 from jaxband._io.reader import read
 from jaxband._random import laplace
 from jaxband._spec.family import Family
@@ -26,7 +28,7 @@ from jaxband._spec.family import Family
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Models ranked by AICc. Those that did not converge come last, and get no weight.
+    """Models ranked by AICc or QAICc. Those that did not converge come last, and get no weight.
 
     Attributes:
         fits: The fits, in the order of `table`.
@@ -37,23 +39,54 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each model's parameters, log L, AICc, its distance from the best, weight and deviance."""
-        columns = ("n_parameters", "loglik", "aicc", "deviance", "converged")
+        """Each model's parameters, log L, AICc, its distance from the best, weight and deviance.
+
+        With a c-hat there is a column ``qaicc`` too, and the distances and weights come from it.
+        """
+        criteria = ["aicc", "qaicc"] if self._quasi else ["aicc"]
+        columns = ("n_parameters", "loglik", *criteria, "deviance", "converged")
         table = pd.DataFrame({name: [getattr(fit, name) for fit in self.fits] for name in columns})
-        ranked = table["aicc"].where(table["converged"])
+        ranked = table[criteria[-1]].where(table["converged"])
         table.insert(0, "model", list(self._names))
-        table.insert(4, "delta", ranked - ranked.min())
+        table.insert(len(columns) - 1, "delta", ranked - ranked.min())
         likelihood = np.exp(-table["delta"] / 2)
-        table.insert(5, "weight", likelihood / likelihood.sum())
+        table.insert(len(columns), "weight", likelihood / likelihood.sum())
         return table
 
     @property
     def best(self) -> Fit:
-        """The fit with the lowest AICc."""
+        """The fit that ranks first."""
         return self.fits[0]
 
+    def average(self, *, negligible: float = 0.05) -> Estimates:
+        """Model-averaged rates, with unconditional errors (Burnham and Anderson 2004).
+
+            average = sum(w estimate)     se^2 = sum(w (se^2 + (estimate - average)^2))
+
+        There is a row for each combination that any model tells apart. Models of one family give
+        that family's rates; models of several give annual survival ``S`` and recovery ``f``.
+
+        Args:
+            negligible: Models in which a rate is confounded or absent are left out of its average
+                if together they have no more than this weight. If they have more, the row is
+                ``confounded``. Likewise it is ``boundary``, and has no error, if the models with
+                the rate at a boundary have more.
+
+        >>> import jaxband as jb
+        >>> models = jb.Solicited.combinations(S=["~ 1", "~ time"])
+        >>> average = jb.compare(models, jb.example("pollock_mallards")).average()
+        >>> average.query("parameter == 'S'")["year"].tolist()
+        [1980, 1981, 1982]
+        """
+        return averaging.average(self.fits, self.table["weight"].to_numpy(), negligible)
+
+    @property
+    def _quasi(self) -> bool:
+        return self.best.c_hat != 1 or self.best._counts_c_hat
+
     def _summary(self) -> Summary:
-        return Summary(f"{len(self.fits)} models, ranked by AICc", [], self.table, [])
+        by = f"QAICc with c-hat {self.best.c_hat:.4f}" if self._quasi else "AICc"
+        return Summary(f"{len(self.fits)} models, ranked by {by}", [], self.table, [])
 
     def __repr__(self) -> str:
         return self._summary().text()
@@ -66,6 +99,8 @@ def compare(
     models: Iterable[Family] | Mapping[str, Family],
     data: Recoveries,
     *,
+    c_hat: float = 1.0,
+    count_c_hat: bool = False,
     progress: bool | None = None,
 ) -> Comparison:
     """Fit each model to the table, and rank them by AICc. Models of a family share one program.
@@ -74,6 +109,9 @@ def compare(
         models: Models of any families, such as `Model.combinations` makes; or a dict of them by
             name. A model that is listed twice counts once.
         data: A table from `read`, or anything that `read` takes.
+        c_hat: The overdispersion, as from `goodness_of_fit` of the most general model. Models are
+            then ranked by QAICc, and each fit's errors are inflated.
+        count_c_hat: Whether QAICc counts c-hat as one more parameter.
         progress: Whether to show a progress bar; by default, if the work takes long.
 
     >>> import jaxband as jb
@@ -81,15 +119,15 @@ def compare(
     >>> jb.compare(models, jb.example("pollock_mallards")).best.model.name
     'Solicited S(.) fs(time) fr(.)'
     """
-    named = _named(models)
+    named, c_hat = _named(models), checked_c_hat(c_hat)
     engines = _engines(list(named), read(data))
     fits = []
     with workers.progress_bar(len(engines), "models", progress) as bar:
         threads = workers.how_many(None, workers.devices("cpu"))
         for fit in workers.in_order(laplace.fit, engines, threads):
-            fits.append(fit)
+            fits.append(fit.with_c_hat(c_hat, count_c_hat=count_c_hat))
             bar.update()
-    fits.sort(key=lambda fit: (not fit.converged, fit.aicc))
+    fits.sort(key=lambda fit: (not fit.converged, fit.qaicc))
     failed = [named[fit.model] for fit in fits if not fit.converged]
     if failed:
         warnings.warn(

@@ -1,0 +1,82 @@
+"""The cells of a goodness-of-fit test: which count, how they are pooled, and their statistics.
+
+A flat table has one entry for each (cohort, year, mode), and then one for each cohort's birds that
+were never recovered.
+"""
+
+import numpy as np
+from scipy.special import xlogy
+
+from jaxband._fit.result import Fit
+
+EMPTY = 1e-5  # birds: a rate at a boundary leaves about 1e-9 in the cells that it empties
+
+
+def flat(released: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Counts (..., cohort, year, mode) as flat tables."""
+    never = np.maximum(released - counts.sum(axis=(-2, -1)), 0)
+    return np.concatenate([counts.reshape(*counts.shape[:-3], -1), never], axis=-1)
+
+
+def cohort_of(shape: tuple[int, ...]) -> np.ndarray:
+    """The cohort of each entry of a flat table."""
+    return np.append(np.repeat(np.arange(shape[0]), shape[1] * shape[2]), np.arange(shape[0]))
+
+
+def pearson(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Pearson residuals, (O - E) / sqrt(E)."""
+    return (observed - expected) / np.sqrt(np.maximum(expected, 1e-300))
+
+
+def deviance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Deviance residuals, whose squares add up to the deviance."""
+    terms = xlogy(observed, observed / np.maximum(expected, 1e-300)) - (observed - expected)
+    return np.sign(observed - expected) * np.sqrt(2 * np.maximum(terms, 0))
+
+
+def possible(fit: Fit, observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The entries that are neither ruled out by the design nor emptied by a rate at a boundary."""
+    data, engine = fit.data, fit._engine
+    usual = flat(data.released, data.released[:, None, None] * engine.at(engine.start)[1])
+    emptied = np.zeros(len(expected), dtype=bool)
+    if np.isnan(fit._found.se[~fit._compiled.fixed]).any():
+        emptied = (observed == 0) & (expected < EMPTY * np.minimum(usual, 1))
+    return (usual > 0) & ~emptied
+
+
+def parameters_used(fit: Fit, counted: np.ndarray) -> int:
+    """The number of parameters behind the counted entries: a rate of 0 leaves with its cells."""
+    engine, size = fit._engine, fit.data.counts.size
+    point = engine.interior(0.5, seed=0)
+    cells = engine.at(point)[1] * (fit.data.released > 0)[:, None, None]
+    kept = counted[:size]
+    if np.array_equal(kept, cells.ravel() > 0):
+        return fit.n_parameters
+    steps = 1e-5 * np.eye(len(point))[: fit._compiled.n_free]
+    slopes = np.array([(engine.at(point + h)[1] - engine.at(point - h)[1]).ravel() for h in steps])
+    return int(np.linalg.matrix_rank(slopes[:, kept] / cells.ravel()[kept], rtol=1e-8))
+
+
+def pools(
+    expected: np.ndarray, counted: np.ndarray, shape: tuple[int, ...], least: float
+) -> np.ndarray:
+    """For each entry, the entry that stands for its pool.
+
+    The last years of each row are pooled until they expect `least` recoveries, as in Program
+    ESTIMATE. An earlier cell that expects under half of that is pooled with the years before it,
+    and what is left at the start of a row joins the next pool, or else the birds never recovered.
+    """
+    pool, size = np.arange(len(expected)), int(np.prod(shape))
+    rows = np.arange(size).reshape(shape).transpose(0, 2, 1).reshape(-1, shape[1])
+    for number, row in enumerate(rows):
+        waiting, later, needed = [], None, least
+        for entry in row[counted[row]][::-1]:
+            waiting.append(entry)
+            if expected[waiting].sum() >= needed:
+                pool[waiting] = entry
+                waiting, later, needed = [], entry, least / 2
+        if later is None:
+            alone = waiting and expected[waiting].sum() >= least / 2
+            later = waiting[-1] if alone else size + number // shape[2]
+        pool[waiting] = later
+    return pool

@@ -1,0 +1,141 @@
+"""Any function of the rates that the user writes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxband._core.links import Array
+from jaxband._core.runtime import float64
+from jaxband._design.compiler import label_table
+from jaxband._errors import JaxbandError, ModelError, choices, one_of
+from jaxband._fit.result import Fit
+from jaxband._inference import checks, delta, views
+from jaxband._inference.result import SCALES, Estimates
+from jaxband._spec.family import arguments
+from jaxband._spec.parameters import Estimate
+
+
+def derive(
+    fit: Fit,
+    function: Callable[..., Any],
+    /,
+    *,
+    name: str = "derived",
+    like: str | None = None,
+    scale: str = "identity",
+    **outside: Any,
+) -> Estimates:
+    """Estimate any function of the rates, with its covariance J V J' by the delta method.
+
+    A function of confounded rates gets its number if the data determine it. An element that they
+    do not determine is ``confounded``, and if that is so for all the function is refused.
+
+    Args:
+        fit: A fit.
+        function: Written with arithmetic and ``jax.numpy``, it returns a number, a vector, or a
+            dict of them by name. Its arguments are named for what it needs: a parameter, as the
+            vector of its rows in ``fit.estimates``; an outside figure; or ``rate``, with which
+            ``rate("S", year=1967, age="adult")`` picks by label.
+        name: The name of the result, unless the function returns a dict.
+        like: A parameter whose labels the result takes, row for row.
+        scale: The scale of the intervals: ``identity``, ``log`` or ``logit``.
+        **outside: Figures from other studies, each a number or an `Estimate`. A yearly one is
+            passed as a vector in year order. They are taken to be independent of the fit.
+
+    >>> import jaxband as jb
+    >>> h8 = jb.TwiceYearly(f="~ new * time").fit(jb.example("brownie_twice_yearly"))
+    >>> last = jb.derive(h8, lambda rate: rate("n", year=4) * rate("f", year=5, new=False))
+    >>> last[["estimate", "se"]].round(4).values.tolist()
+    [[0.074, 0.0117]]
+    """
+    compiled = checks.usable(fit, "A derived quantity")._compiled
+    one_of("scale", scale, SCALES)
+    asked = _asked(fit, function, outside)
+    figures: list[tuple[float, float]] = []
+    places: dict[str, Any] = {}
+    for key, given in outside.items():
+        figure = given if isinstance(given, Estimate) else Estimate(given)
+        pieces = sorted(figure._pieces(fit.data.years, key))
+        yearly = isinstance(figure.value, tuple)
+        places[key] = len(figures) + (np.arange(len(pieces)) if yearly else 0)
+        figures += [piece[1:] for piece in pieces]
+
+    def parts(values: Array, others: Array) -> dict[str, Array]:
+        def rate(parameter: str, **labels: Any) -> Array:
+            view = views.find(compiled, parameter).where(labels)
+            found = view.at(values, view.rows(view.keys | set(labels)).index.to_numpy())
+            return found[0] if len(found) == 1 else found
+
+        known = {"rate": rate} | {key: values[rows] for key, rows in compiled.rows.items()}
+        known |= {key: others[place] for key, place in places.items()}
+        result = function(**{key: known[key] for key in asked})
+        named = result if isinstance(result, Mapping) else {name: result}
+        return {str(key): jnp.asarray(part, dtype=float).ravel() for key, part in named.items()}
+
+    labels = _labels(fit, _sizes(parts, len(compiled.labels), len(figures)), like)
+    quantity = delta.Quantity(
+        labels, lambda *given: jnp.concatenate(list(parts(*given).values())), scale, figures
+    )
+    return delta.report(fit, quantity, "Derived quantities")
+
+
+def _asked(fit: Fit, function: Any, outside: Mapping[str, Any]) -> tuple[str, ...]:
+    if not callable(function):
+        raise ModelError(f"The function is {function!r}. Give one such as lambda S: S.mean().")
+    asked, own = arguments(function), ["rate", *fit._compiled.rows]
+    for key in outside:
+        if key in own:
+            raise ModelError(f"The model has its own {key!r}. Rename the outside figure.")
+        if key not in asked:
+            raise ModelError(f"The function has no argument {key!r}. Add it, or leave it out.")
+    for key in asked:
+        if key not in own and key not in outside:
+            raise ModelError(
+                f"The function asks for {key!r}. {choices(key, own)} Or give an outside figure, "
+                f"as {key}=jb.Estimate(value, se)."
+            )
+    return asked
+
+
+@float64
+def _sizes(parts: Callable[..., dict[str, Array]], n_rows: int, n_figures: int) -> dict[str, int]:
+    sizes: dict[str, int] = {}
+
+    def trace(values: Array, others: Array) -> None:
+        sizes.update({key: part.size for key, part in parts(values, others).items()})
+
+    try:
+        jax.eval_shape(trace, np.zeros(n_rows), np.zeros(n_figures))
+    except JaxbandError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"The function failed: {str(error).partition(chr(10))[0].rstrip('.')}. Write it with "
+            "arithmetic and jax.numpy (jnp.where in place of `if`), and check the vectors' lengths."
+        ) from error
+    if not sizes or not all(sizes.values()):
+        raise ModelError("The function gives an empty result. Check its slices.")
+    return sizes
+
+
+def _labels(fit: Fit, sizes: dict[str, int], like: str | None) -> pd.DataFrame:
+    compiled = fit._compiled
+    if like is None:
+        names = [
+            key if size == 1 else f"{key}[{at}]"
+            for key, size in sizes.items()
+            for at in range(size)
+        ]
+        return label_table(compiled.birds, {key: pd.DataFrame(index=[0]) for key in names})
+    one_of("like", like, tuple(compiled.rows))
+    rows = compiled.blocks[like].labels if like in compiled.blocks else compiled.implied[like]
+    for key, size in sizes.items():
+        if size != len(rows):
+            raise ModelError(
+                f"{key} has {size} value(s), but {like} has {len(rows)} rows. Leave `like` out."
+            )
+    return label_table(compiled.birds, dict.fromkeys(sizes, rows))

@@ -1,0 +1,182 @@
+"""Means over years, and what is made from them: contrasts and life spans."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxband._core.links import Array
+from jaxband._design.compiler import label_table
+from jaxband._errors import ModelError
+from jaxband._fit.result import Fit
+from jaxband._inference import checks, delta, views
+from jaxband._inference.result import Estimates, listed
+
+REMEDY = "Leave those years out, as with year=range(first, last + 1). "
+
+
+def mean(fit: Fit, parameter: str = "S", *, geometric: bool = False, **labels: Any) -> Estimates:
+    """The mean of a rate over the years, for each age class and group that the model tells apart.
+
+    Its variance is the sum of the rates' covariances over k squared (Brownie et al. 1985): that
+    of the mean of these k years. For the mean of the process see `process_variance`.
+
+    Args:
+        fit: A fit.
+        parameter: One of its rates; or ``survival`` or ``recovery``, which every family has.
+        geometric: Whether to take the geometric mean.
+        **labels: The rows to use, such as ``year=range(1965, 1970)`` or ``age="adult"``.
+
+    >>> import jaxband as jb
+    >>> fit = jb.Solicited().fit(jb.example("pollock_mallards"))
+    >>> jb.mean(fit, "S")["estimate"].round(4).tolist()
+    [0.6317]
+    """
+    compiled = checks.usable(fit, "A mean")._compiled
+    view = views.find(compiled, parameter).where(labels)
+    rows, means = _over_years(view, view.keys - {"year"}, geometric)
+    table = label_table(compiled.birds, {f"mean_{parameter}": rows})
+    title = f"{'Geometric mean' if geometric else 'Mean'} of {parameter} over {_years(view)}"
+    quantity = delta.Quantity(table, lambda values, _: means(values), view.scale)
+    return delta.report(fit, quantity, title, remedy=REMEDY)
+
+
+def contrast(
+    fit: Fit,
+    parameter: str,
+    first: Mapping[str, Any],
+    second: Mapping[str, Any],
+    *,
+    ratio: bool = False,
+    **labels: Any,
+) -> Estimates:
+    """The difference, first less second, between a rate's means in two groups or periods.
+
+    Its variance is c' V c for the contrast c (Sauer and Williams 1989). Groups are compared over
+    the years that both have. There is a row for each level of any label that is not named.
+
+    Args:
+        fit: A fit.
+        parameter: As for `mean`.
+        first: Labels, such as ``{"sex": "male"}`` or ``{"year": range(1963, 1967)}``.
+        second: Other values of the same labels.
+        ratio: Whether to give first over second, with its interval on the log scale.
+        **labels: Labels that both sides share.
+
+    >>> import jaxband as jb
+    >>> fit = jb.Solicited().fit(jb.example("pollock_mallards"))
+    >>> jb.contrast(fit, "S", {"year": [1981, 1982]}, {"year": 1980})["estimate"].round(4).tolist()
+    [0.0278]
+    """
+    compiled = checks.usable(fit, "A contrast")._compiled
+    if not all(isinstance(side, Mapping) and side for side in (first, second)) or set(first) != set(
+        second
+    ):
+        raise ModelError(
+            f"The sides of the contrast are {first!r} and {second!r}. Give two dicts with the same "
+            'labels, such as {"age": "adult"} and {"age": "young"}.'
+        )
+    view = views.find(compiled, parameter).where(labels)
+    sides = [view.where(first), view.where(second)]
+    if not view.keys & set(first) or first == second:
+        raise ModelError(
+            f"{parameter} is the same for {dict(first)} and {dict(second)} in {fit.model.name}, "
+            "by its formula. Fit a model in which they can differ."
+        )
+    paired = view.keys - set(first)
+    both = [side.rows(paired) for side in sides]
+    shared = both[0][views.locate(both[0], both[1]) >= 0]
+    if not len(shared):
+        raise ModelError(
+            f"{dict(first)} and {dict(second)} have no {' and '.join(shared)} in common for "
+            f"{parameter}. Name those labels on each side too."
+        )
+    sides = [side.only(views.locate(side.cells, shared) >= 0) for side in sides]
+    (rows, one), (_, other) = (_over_years(side, paired - {"year"}) for side in sides)
+
+    def function(values: Array, _: Array) -> Array:
+        return one(values) / other(values) if ratio else one(values) - other(values)
+
+    table = label_table(compiled.birds, {f"{parameter}_{'ratio' if ratio else 'difference'}": rows})
+    notes = [
+        f"{word}: {dict(named)}, over {_years(side)}."
+        for word, named, side in zip(("First", "Second"), (first, second), sides, strict=True)
+    ]
+    quantity = delta.Quantity(table, function, "log" if ratio else "identity")
+    return delta.report(fit, quantity, f"Contrast of {parameter}", notes, REMEDY)
+
+
+def life_span(fit: Fit, **labels: Any) -> Estimates:
+    """The mean further life, in years, at the mean annual survival S (Brownie et al. 1985).
+
+    For adults it is -1 / ln S. For a younger class it is (1 - S) / -ln S for the year at hand,
+    plus S times the life span of the next class. Deaths are spread evenly over each year's hazard.
+
+    Args:
+        fit: A fit.
+        **labels: The years or groups to use, as for `mean`.
+
+    >>> import jaxband as jb
+    >>> fit = jb.Solicited().fit(jb.example("pollock_mallards"))
+    >>> jb.life_span(fit)["estimate"].round(2).tolist()
+    [2.18]
+    """
+    compiled = checks.usable(fit, "A life span")._compiled
+    view, ages = views.annual(compiled, "survival"), labels.pop("age", None)
+    for key in sorted(view.keys & {"Age", "young", "new"}):
+        raise ModelError(
+            f"Survival in {fit.model.name} changes with {key!r} during a bird's life, and a life "
+            "span needs age classes. Use `age` in the formula, or write the sum with jb.derive."
+        )
+    view = view.where(labels)
+    rows, means = _over_years(view, view.keys - {"year"})
+    chain = [np.arange(len(rows))]
+    if "age" in rows:
+        names = compiled.birds.class_names
+        older = dict(zip(names, [*names[1:], names[-1]], strict=True))
+        following = views.locate(rows.assign(age=rows["age"].astype(object).map(older)), rows)
+        if (following < 0).any():
+            lacking = listed(label_table(compiled.birds, {"survival": rows[following < 0]}))
+            raise ModelError(f"No older class follows {lacking} in these years. Use more years.")
+        for _ in names[1:]:
+            chain.append(following[chain[-1]])
+    kept = np.arange(len(rows))
+    if ages is not None:
+        kept = np.unique(views.locate(view.where({"age": ages}).cells, rows))
+
+    def function(values: Array, _: Array) -> Array:
+        survival = means(values)
+        hazard = jnp.where(survival == 1, 0.0, -jnp.log(survival))
+        within = jnp.where(survival == 1, 1.0, (1 - survival) / hazard)
+        span = 1 / jnp.abs(hazard[chain[-1]])
+        for at in reversed(chain[:-1]):
+            span = within[at] + survival[at] * span
+        return span[kept]
+
+    table = label_table(compiled.birds, {"life_span": rows.iloc[kept]})
+    title = f"Mean life span at the mean survival of {_years(view)}"
+    return delta.report(fit, delta.Quantity(table, function, "log"), title, remedy=REMEDY)
+
+
+def _over_years(
+    view: views.View, by: Collection[str], geometric: bool = False
+) -> tuple[pd.DataFrame, Callable[[Array], Array]]:
+    """The combinations of the labels `by`, and the function that gives the mean for each."""
+    rows, terms = view.rows(by), view.rows(view.keys | {"year"})
+    group, cells = views.locate(terms, rows), terms.index.to_numpy()
+
+    def means(values: Array) -> Array:
+        rates = view.at(values, cells)
+        total = jax.ops.segment_sum(jnp.log(rates) if geometric else rates, group, len(rows))
+        return jnp.exp(total / np.bincount(group)) if geometric else total / np.bincount(group)
+
+    return rows, means
+
+
+def _years(view: views.View) -> str:
+    years = np.unique(view.cells["year"])
+    runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

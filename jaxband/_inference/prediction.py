@@ -1,0 +1,136 @@
+"""A rate at covariate values of the user's choice."""
+
+import itertools
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from jaxband._core.links import Array
+from jaxband._core.uncertainty import OK
+from jaxband._design.blocks import Block
+from jaxband._design.compiler import label_table
+from jaxband._errors import JaxbandWarning, ModelError, choices, one_of
+from jaxband._fit.result import Fit
+from jaxband._inference import checks, delta, views
+from jaxband._inference.result import Estimates, listed
+from jaxband._spec.parameters import number
+
+
+def predict(
+    fit: Fit, parameter: str, at: pd.DataFrame | None = None, /, **values: Any
+) -> Estimates:
+    """A rate at new values of its formula's variables: the inverse link of x'b, with var x'Vx.
+
+    Args:
+        fit: A fit without random effects.
+        parameter: One of its rates that has a formula.
+        at: A table with a row for each prediction and a column for each variable.
+        **values: One value or several of a variable, for all their combinations. A factor that
+            is not given takes each of its levels. ``Time`` counts years from 0.
+
+    >>> import jaxband as jb
+    >>> fit = jb.Solicited(S="~ Time").fit(jb.example("pollock_mallards"))
+    >>> jb.predict(fit, "S", Time=[0, 5])["estimate"].round(2).tolist()
+    [0.62, 0.69]
+    """
+    compiled = checks.usable(fit, "Prediction", random=False)._compiled
+    with_formula = [name for name, block in compiled.blocks.items() if block.columns is not None]
+    one_of("The parameter to predict", parameter, tuple(with_formula))
+    block = compiled.blocks[parameter]
+    free = block.labels[block.free]
+    known = compiled.birds.variables(sorted(block.formula.variables), free, parameter)
+    if "mode" in free and free["mode"].notna().all():
+        known["mode"] = pd.Categorical(free["mode"]).remove_unused_categories()
+    new = _new_values(parameter, known, at, values)
+
+    rows = compiled.rows[parameter].start + np.flatnonzero(block.free)
+    labels = label_table(compiled.birds, {parameter: pd.DataFrame(index=new.index)})
+    for key, column in new.items():
+        labels["year" if key == "time" else key] = pd.Series(column.tolist()).convert_dtypes()
+    pivots, weights = _weights(block, known, new, fit._found.status[rows] == OK, labels)
+
+    def function(rates: Array, _: Array) -> Array:
+        terms = weights * block.link.forward(rates[rows[pivots]])
+        return block.link.inverse(jnp.where(weights != 0, terms, 0.0).sum(axis=1))
+
+    quantity = delta.Quantity(labels, function, "log" if block.rate.positive else "logit")
+    made = delta.report(fit, quantity, f"Predicted {parameter}")
+    beyond = (made["estimate"] < 0) | ((made["estimate"] > 1) & (not block.rate.positive))
+    if beyond.any():
+        made._notes.append(
+            f"The {block.link.name} link puts {listed(labels[beyond])} outside the rate's range. "
+            "Predict nearer the data, or use the default link."
+        )
+        warnings.warn(made._notes[-1], JaxbandWarning, stacklevel=2)
+    return made
+
+
+def _new_values(
+    parameter: str, known: pd.DataFrame, at: pd.DataFrame | None, values: dict[str, Any]
+) -> pd.DataFrame:
+    """The variables for each prediction, with the types that the formula was fitted with."""
+    if at is not None and not isinstance(at, pd.DataFrame):
+        raise ModelError(
+            f"The new values are {at!r}. Give a DataFrame, or keywords such as Time=5."
+        )
+    alias = {"year": "time"} if "time" in known else {}
+    values = {alias.get(key, key): views.several(given) for key, given in values.items()}
+    new = pd.DataFrame(index=[0]) if at is None else at.rename(columns=alias)
+    new = new[[key for key in new if key in known and key not in values]]
+    for key in set(values) - set(known):
+        raise ModelError(f"The formula for {parameter} does not use {key!r}. {choices(key, known)}")
+    for key in [key for key in known if key not in new and key not in values]:
+        if known[key].dtype != "category" and key not in ("young", "new"):
+            raise ModelError(f"The formula for {parameter} needs a value of {key!r}. Give {key}=.")
+        values[key] = known[key].drop_duplicates().sort_values().tolist()
+    crossed = pd.DataFrame(itertools.product(*values.values()), columns=list(values))
+    new = new.merge(crossed, how="cross")[known.columns]
+    if not len(new):
+        raise ModelError(f"There are no values at which to predict {parameter}. Give some.")
+    for key, column in known.items():
+        if column.dtype == "category":
+            for level in set(new[key]) - set(column):
+                raise ModelError(
+                    f"{parameter} is not estimated for {key} {level!r}. "
+                    f"{choices(level, column.cat.categories)}"
+                )
+            new[key] = new[key].astype(column.dtype)
+        else:
+            given = [float(x) if isinstance(x, bool) else x for x in new[key].tolist()]
+            new[key] = [number(value, f"A value of {key}") for value in given]
+    return new
+
+
+def _weights(
+    block: Block, known: pd.DataFrame, new: pd.DataFrame, sound: np.ndarray, labels: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each new predictor as a combination of those of some fitted rows, sound ones if possible."""
+    assert block.columns is not None
+    try:
+        with np.errstate(all="ignore"):
+            old, wanted = (
+                np.asarray(block.columns.spec.get_model_matrix(frame, context={}), dtype=float)
+                for frame in (known, new)
+            )
+    except Exception as error:
+        raise ModelError(
+            f"The formula {block.formula.text!r} cannot be evaluated at the new values: "
+            f"{str(error).splitlines()[0].rstrip('.')}. Predict within the range of the data."
+        ) from None
+    size = np.abs(old).max(axis=0)
+    old, wanted = (matrix / np.where(size > 0, size, 1) for matrix in (old, wanted))
+    preferred = block.basis * np.where(sound, 1, 1e-6)[:, None]
+    pivots = scipy.linalg.qr(preferred.T, mode="r", pivoting=True)[1][: block.basis.shape[1]]
+    weights = wanted @ np.linalg.pinv(old[pivots], rcond=1e-13)
+    unreached = ~np.isclose(weights @ old[pivots], wanted, atol=1e-6).all(axis=1)
+    if unreached.any():
+        raise ModelError(
+            f"{listed(labels[unreached])} cannot be predicted: the formula {block.formula.text!r} "
+            "is undefined there, or has terms that the data never separate. Use values that occur "
+            "together in the data, or a simpler formula."
+        )
+    return pivots, np.where(np.abs(weights) < 1e-9, 0.0, weights)

@@ -1,0 +1,73 @@
+"""The likelihood-ratio test, and the check that one model lies within another."""
+
+import numpy as np
+
+from jaxband._data import Recoveries
+from jaxband._errors import ModelError
+from jaxband._fit.result import Fit, saturated_loglik
+from jaxband._fit.search import FIRST_RESTARTS
+from jaxband._inference import checks
+from jaxband._inference.result import ChiSquare, chi_square
+
+EXACT = 1e-10  # a shortfall in log-likelihood, for each bird, that is only the solver's
+
+
+def likelihood_ratio(first: Fit, second: Fit, /) -> ChiSquare:
+    """Test a model against a more general one (Wilks 1938), given in either order.
+
+        chi-square = 2 (log L general - log L reduced) / c_hat, on the difference in parameters.
+
+    The models may be of different families. They are nested if the general one can reproduce the
+    reduced one's cell probabilities, which is checked. Where the reduced model fixes a rate at 0
+    or 1, the P value is conservative.
+
+    >>> import jaxband as jb
+    >>> data = jb.example("brownie_twice_yearly")
+    >>> jb.likelihood_ratio(jb.TwiceYearly().fit(data), jb.TwiceYearly(f="~ new * time").fit(data))
+    chi-square 0.3170 on 3 df, P = 0.9568
+    """
+    fits = [checks.usable(fit, "A likelihood-ratio test", random=False) for fit in (first, second)]
+    reduced, general = sorted(fits, key=lambda fit: fit.n_parameters)
+    both = f"{reduced.model.name} and {general.model.name}"
+    if not _same(reduced.data, general.data):
+        raise ModelError(f"{both} were fitted to different tables. Fit both to the same one.")
+    if reduced.c_hat != general.c_hat:
+        raise ModelError(
+            f"{both} have c_hat {reduced.c_hat:g} and {general.c_hat:g}. Give both the same."
+        )
+    df = general.n_parameters - reduced.n_parameters
+    if df == 0:
+        raise ModelError(
+            f"{both} both have {general.n_parameters} parameters, so neither is nested in the "
+            "other as a simpler case. Rank them with jb.compare."
+        )
+    if not all(_reproduces(general, reduced, seed) for seed in range(2)):
+        raise ModelError(
+            f"{reduced.model.name} is not nested in {general.model.name}: it allows tables that "
+            "the larger model cannot match. Rank them with jb.compare."
+        )
+    statistic = 2 * (general.loglik - reduced.loglik)
+    if statistic < -1e-4:
+        raise ModelError(
+            f"{general.model.name} fits worse than {reduced.model.name}, so they are not nested "
+            "near these estimates, or it stopped at a false maximum. Refit it with more restarts, "
+            "or use one family for both."
+        )
+    return chi_square(max(statistic, 0) / general.c_hat, df)
+
+
+def _same(one: Recoveries, other: Recoveries) -> bool:
+    arrays = ("released", "counts", "years", "modes", "_first_season")
+    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in arrays)
+
+
+def _reproduces(general: Fit, reduced: Fit, seed: int) -> bool:
+    """Whether the general model fits exactly a table expected under the reduced one."""
+    released, engine = 1e4 * reduced._compiled.birds.informative, general._engine
+    counts = released[:, None, None] * reduced._engine.at(reduced._engine.interior(1.0, seed))[1]
+    enough = saturated_loglik(released, counts) - EXACT * released.sum()
+    return any(
+        engine.maximise(released, counts, engine.restart(n) if n else engine.start)[0].loglik[0]
+        > enough
+        for n in range(FIRST_RESTARTS)
+    )

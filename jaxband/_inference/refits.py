@@ -1,0 +1,58 @@
+"""Simulate tables from a fit, and refit them in batches."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxband._core.programs import Maximum
+from jaxband._errors import ModelError, whole
+from jaxband._fit import draws, workers
+from jaxband._fit.fitter import Fitter
+from jaxband._fit.result import Fit
+
+LEAST_REPLICATES = 20
+LEAST_FITTED = 0.9  # with more failures, those that remain are no longer a fair sample
+
+
+class Refits:
+    """The parametric bootstrap of one fit. The same seed gives the same tables."""
+
+    def __init__(self, fit: Fit, seed: int, replicates: int, progress: bool | None) -> None:
+        self.fit, self.progress = fit, progress
+        self.seed = whole("seed", seed, 0)
+        self.replicates = whole("replicates", replicates, LEAST_REPLICATES)
+        draws.check(fit.data.released, 1.0)
+        self.cells = fit._engine.at(fit._found.coefficients)[1]
+        self.fitter = Fitter(fit._engine)
+        self.reference = self.fitter.reference(fit.expected.counts)
+
+    def run(
+        self, measure: Callable[[np.ndarray, Maximum], np.ndarray], c_hat: float = 1.0
+    ) -> np.ndarray:
+        """What `measure` makes of the counts and maxima, for each replicate that was fitted."""
+        fitter, released, n = self.fitter, self.fit.data.released, self.replicates
+        threads = workers.how_many(None, fitter.devices)
+        size = fitter.piece(n, threads)
+
+        def work(first: int) -> list[np.ndarray]:
+            counts = draws.draw(released, self.cells, self.seed, first, min(first + size, n), c_hat)
+            found = fitter.fit(counts, self.reference)
+            kept = found.converged
+            return (
+                [measure(counts[kept], Maximum(*(part[kept] for part in found)))]
+                if kept.any()
+                else []
+            )
+
+        results: list[np.ndarray] = []
+        with workers.progress_bar(n, "fits", self.progress) as bar:
+            for done in workers.in_order(work, range(0, n, size), threads):
+                results += done
+                bar.update(sum(map(len, done)))
+        fitted = sum(map(len, results))
+        if fitted < LEAST_FITTED * n:
+            raise ModelError(
+                f"Only {fitted:,} of {n:,} tables simulated from {self.fit.model.name} could be "
+                "fitted. The data are too thin for a bootstrap: try simpler formulas."
+            )
+        return np.concatenate(results)

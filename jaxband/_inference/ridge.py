@@ -1,0 +1,61 @@
+"""A fit's maximum as a point among its equals: where it is, and how it could slide."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
+from jaxband._fit.engine import LAST_BARRIER
+from jaxband._fit.result import Fit
+from jaxband._fit.search import TIE
+
+FLAT = 30.0  # a standard error on the link scale, from which a direction is taken to be flat
+
+
+class Ridge(NamedTuple):
+    """All in terms of the labelled rows."""
+
+    inside: np.ndarray  #: the solver's maximum, a hair's breadth from any boundary
+    values: np.ndarray  #: (point, row): the maximum as reported, then others just as high
+    root: np.ndarray  #: (any, row): of the covariance, without flat directions or boundary rows
+    loose: np.ndarray  #: the confounded rows
+    size: np.ndarray  #: (loose,): their change for a unit step on the link scale
+    flat: np.ndarray  #: (any, loose): orthonormal steps that leave the likelihood as it is
+
+
+def of(fit: Fit) -> Ridge:
+    """Split the fit's covariance into what the data determine and what they leave open."""
+    found, compiled = fit._found, fit._compiled
+    inside = fit._engine.at(found.coefficients)[0]
+    values = np.where(found.status == BOUNDARY, found.estimate, inside)
+    root = fit._matrices.root @ fit._matrices.jacobian.T * (found.status != BOUNDARY)
+    loose = np.flatnonzero(found.status == CONFOUNDED)
+    size = np.maximum(link_slope(inside, compiled.probability)[loose], 1e-300)
+    left, errors, right = np.linalg.svd(root[:, loose] / size, full_matrices=False)
+    is_flat = errors > FLAT
+    left, flat = left[:, is_flat], right[is_flat]
+    # A row can be confounded without a flat direction, as between two separate maxima.
+    alone = np.eye(len(loose))[np.linalg.norm(flat, axis=0) < 1e-3]
+    points = [values]
+    if is_flat.any() and not compiled.random:
+        steps = (left / errors[is_flat]).T @ fit._matrices.root
+        for other in _slide(fit, steps):
+            points.append(np.where(found.status == CONFOUNDED, other, values))
+    sound = root - left @ (left.T @ root)
+    return Ridge(inside, np.array(points), sound, loose, size, np.vstack([flat, alone]))
+
+
+def link_slope(values: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """How a probability changes with its logit, and another rate with its logarithm."""
+    return values * np.where(probability, 1 - values, 1.0)
+
+
+def _slide(fit: Fit, steps: np.ndarray) -> list[np.ndarray]:
+    """Other maxima, found by stepping each way along the ridge and climbing back on to it."""
+    data, engine, others = fit.data, fit._engine, []
+    step = np.random.default_rng(0).uniform(0.2, 0.4, len(steps)) @ steps
+    for start in (fit._found.coefficients + step, fit._found.coefficients - step):
+        other = engine.maximise(data.released, data.counts, start, LAST_BARRIER)[0]
+        if other.converged[0] and abs(other.loglik[0] - fit.loglik) < TIE:
+            others.append(engine.at(other.coefficients[0])[0])
+    return others
