@@ -67,7 +67,7 @@ class Geometry:
             )
         for _ in range(100):
             step = np.zeros_like(x)
-            step[rest] = damped_step(here.curvature[np.ix_(rest, rest)], here.gradient[rest], 1e-30)
+            step[rest] = damped_step(here.curvature[np.ix_(rest, rest)], here.gradient[rest])
             while -here.gradient @ step > 1e-3:
                 there = self.energy(given, x + step, loss)
                 if there.value < here.value:

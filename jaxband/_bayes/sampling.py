@@ -11,7 +11,7 @@ from jaxband._bayes.posterior import Posterior
 from jaxband._errors import JaxbandWarning, ModelError, whole
 from jaxband._fit import single, workers
 from jaxband._fit.engine import Engine
-from jaxband._random import support
+from jaxband._random import blas, support
 from jaxband._random.surface import Surface
 from jaxband._spec.parameters import number
 
@@ -45,6 +45,7 @@ def sample(
     sampler = nuts.Sampler(geometry.Geometry(surface, chosen), seed, chains, acceptance)
     with (
         workers.progress_bar(chains * (warmup + draws), "draws", progress) as bar,
+        blas.one_thread(),
         np.errstate(all="ignore"),  # the search for a start may try impossible rates
     ):
         made = sampler.run(warmup, draws, threads, bar)

@@ -16,7 +16,7 @@ from jaxband._fit import search, single, summary
 from jaxband._fit.engine import Engine
 from jaxband._fit.identify import Identified
 from jaxband._fit.result import Fit
-from jaxband._random import support, variation
+from jaxband._random import blas, support, variation
 from jaxband._random.marginal import BARRIERS, Marginal, Mode
 from jaxband._random.surface import Surface
 
@@ -70,11 +70,16 @@ def fit(
     one_of("With random effects, information", information, ("observed",))
     one_of("With random effects, solver", solver, ("newton",))
     single.check_possible(engine)
+    return _maximise(engine, whole("restarts", restarts, 0))
+
+
+@blas.one_thread()
+def _maximise(engine: Engine, restarts: int) -> MixedFit:
     marginal = Marginal(Surface(engine))
     # A variance can have one maximum at 0 and another inside, so several starts are always tried.
     modes = [
         marginal.climb(engine.restart(number) if number else engine.start, sd)
-        for number, sd in enumerate(FIRST_SDS[: 1 + whole("restarts", restarts, 0)])
+        for number, sd in enumerate(FIRST_SDS[: 1 + restarts])
     ]
     ends = []
     for mode in sorted(filter(None, modes), key=lambda mode: mode.value):

@@ -36,10 +36,21 @@ class Mode(NamedTuple):
     spread: np.ndarray  #: (effect, effect): D, where D D' is the covariance of b given the rest
 
 
-def damped_step(hessian: np.ndarray, gradient: np.ndarray, floor: float) -> np.ndarray:
+def _positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def damped_step(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Newton's step, with each curvature made positive so that it leads downhill."""
-    values, vectors = np.linalg.eigh(hessian)
-    step = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), floor))
+    if _positive_definite(hessian):
+        step = -np.linalg.solve(hessian, gradient)
+    else:
+        values, vectors = np.linalg.eigh(hessian)
+        step = -vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-3))
     return step / max(np.abs(step).max(initial=0) / 3, 1)
 
 
@@ -100,9 +111,9 @@ class Marginal:
             hessian = np.eye(len(u)) + root.T @ local.hessian[n:, n:] @ root
             settled = 0 < np.abs(step).max() < 1e-8
             u, best = trial, value
-            step = damped_step(hessian, local.gradient[n:] @ root + u, 1e-3)
+            step = damped_step(hessian, local.gradient[n:] @ root + u)
             if np.abs(step).max() < (1e-8 if settled else 1e-12):
-                return (u, local, hessian) if np.linalg.eigvalsh(hessian)[0] > 0 else None
+                return (u, local, hessian) if _positive_definite(hessian) else None
         return None
 
     def _mode(

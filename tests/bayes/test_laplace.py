@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 from naive import brownie_cells, rows
 from scipy import optimize, special
 
 import jaxband as jb
+from jaxband._random import blas
 from jaxband._random.marginal import Marginal
 from jaxband._random.surface import Surface
 
@@ -205,3 +207,16 @@ def test_senseless_terms_are_refused(johnson, formulas, message):
 def test_options_of_fixed_models_are_refused(small):
     with pytest.raises(jb.ModelError, match="With random effects, information"):
         small.model.fit(small.data, information="expected")
+
+
+def test_overlapping_fits_restore_the_users_blas_threads():
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    before, first, second = threads(), blas.one_thread(), blas.one_thread()
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        assert threads() <= {1}
+    assert threads() == before
