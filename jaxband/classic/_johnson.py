@@ -107,6 +107,11 @@ def johnson(data: Recoveries) -> Estimates:
     """
     data = read(data)
     tables = _tables(data)
+    if not np.triu(tables[0, :, :-1], 1).any():
+        raise DataError(
+            "No adult was recovered after its first year, so D has nothing to be measured "
+            "against. Add later recovery years."
+        )
     filled, n = np.nonzero(tables), tables.shape[1]
 
     def estimator(counts: np.ndarray) -> np.ndarray:
