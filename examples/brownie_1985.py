@@ -44,9 +44,10 @@ for name, first, second in [("H7", "7.4", "7.5"), ("H8", "7.7", "7.8")]:
     print(f"Table {first}, model {name}: bias-adjusted, and the maximum of the likelihood")
     print(table.round(5).to_string(index=False))
     print(f"\nTable {second}, covariances times 1e6: ours (printed)")
+    covariance = 1e6 * adjusted.covariance
     for one, other, start, printed in COVARIANCES[name]:
         pairs = [
-            f"{1e6 * adjusted.covariance.loc[one.format(i=i, j=i + 1), other.format(i=i)]:.0f} ({x})"
+            f"{covariance.loc[one.format(i=i, j=i + 1), other.format(i=i)]:.0f} ({x})"
             for i, x in enumerate(printed, start)
         ]
         label = f"{one} with {other}".format(i="i", j="i+1")

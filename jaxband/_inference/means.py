@@ -41,7 +41,7 @@ def mean(fit: Fit, parameter: str = "S", *, geometric: bool = False, **labels: A
     table = label_table(compiled.birds, {f"mean_{parameter}": rows})
     title = f"{'Geometric mean' if geometric else 'Mean'} of {parameter} over {_years(view)}"
     quantity = delta.Quantity(table, lambda values, _: means(values), view.scale)
-    return delta.report(fit, quantity, title, remedy=REMEDY)
+    return delta.report(fit, quantity, title, _gaps(view, view.keys - {"year"}), REMEDY)
 
 
 def contrast(
@@ -91,7 +91,7 @@ def contrast(
     shared = both[0][views.locate(both[0], both[1]) >= 0]
     if not len(shared):
         raise ModelError(
-            f"{dict(first)} and {dict(second)} have no {' and '.join(shared)} in common for "
+            f"{dict(first)} and {dict(second)} have no {' and '.join(shared.columns)} in common for "
             f"{parameter}. Name those labels on each side too."
         )
     sides = [side.only(views.locate(side.cells, shared) >= 0) for side in sides]
@@ -105,6 +105,7 @@ def contrast(
         f"{word}: {dict(named)}, over {_years(side)}."
         for word, named, side in zip(("First", "Second"), (first, second), sides, strict=True)
     ]
+    notes += dict.fromkeys(note for side in sides for note in _gaps(side, paired - {"year"}))
     quantity = delta.Quantity(table, function, "log" if ratio else "identity")
     return delta.report(fit, quantity, f"Contrast of {parameter}", notes, REMEDY)
 
@@ -158,7 +159,8 @@ def life_span(fit: Fit, **labels: Any) -> Estimates:
 
     table = label_table(compiled.birds, {"life_span": rows.iloc[kept]})
     title = f"Mean life span at the mean survival of {_years(view)}"
-    return delta.report(fit, delta.Quantity(table, function, "log"), title, remedy=REMEDY)
+    notes = _gaps(view, view.keys - {"year"})
+    return delta.report(fit, delta.Quantity(table, function, "log"), title, notes, REMEDY)
 
 
 def _over_years(
@@ -174,6 +176,19 @@ def _over_years(
         return jnp.exp(total / np.bincount(group)) if geometric else total / np.bincount(group)
 
     return rows, means
+
+
+def _gaps(view: views.View, by: Collection[str]) -> list[str]:
+    """A note on the means that cover only some of the years, if the rate differs by year."""
+    rows = view.rows(by)
+    covered = np.bincount(views.locate(view.rows({*by, "year"}), rows))
+    short = rows[covered < view.cells["year"].nunique()]
+    if "year" not in view.keys or not len(short):
+        return []
+    names = listed(short.assign(parameter=view.name))
+    return [
+        f"Only some of these years have a value of {names}. Use year= to compare like with like."
+    ]
 
 
 def _years(view: views.View) -> str:

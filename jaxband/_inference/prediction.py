@@ -83,7 +83,7 @@ def _new_values(
     new = new[[key for key in new if key in known and key not in values]]
     for key in set(values) - set(known):
         raise ModelError(f"The formula for {parameter} does not use {key!r}. {choices(key, known)}")
-    for key in [key for key in known if key not in new and key not in values]:
+    for key in [key for key in known.columns if key not in new and key not in values]:
         if known[key].dtype != "category" and key not in ("young", "new"):
             raise ModelError(f"The formula for {parameter} needs a value of {key!r}. Give {key}=.")
         values[key] = known[key].drop_duplicates().sort_values().tolist()
@@ -91,7 +91,8 @@ def _new_values(
     new = new.merge(crossed, how="cross")[known.columns]
     if not len(new):
         raise ModelError(f"There are no values at which to predict {parameter}. Give some.")
-    for key, column in known.items():
+    for key in known.columns:
+        column = known[key]
         if column.dtype == "category":
             for level in set(new[key]) - set(column):
                 raise ModelError(

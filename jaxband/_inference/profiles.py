@@ -124,7 +124,8 @@ def curve(fit: Fit, row: int, points: int = 40) -> pd.DataFrame:
         nan=fit._found.estimate[row],
         posinf=1e4,
     )
-    targets = np.clip(special.logit(np.linspace(*unit(ends, probability), points)), *EDGES)
+    lower, upper = unit(ends, probability)
+    targets = np.clip(special.logit(np.linspace(lower, upper, points)), *EDGES)
     pulled = pulling.pull(fit, rows, targets, _on_link(fit, rows)[2])
     return pd.DataFrame(pulled._asdict()).dropna()
 

@@ -73,7 +73,7 @@ def several(given: Any) -> list[Any]:
 
 def combinations(cells: pd.DataFrame, keys: Collection[str]) -> pd.DataFrame:
     """The first of the cells with each combination of these labels, in the order of results."""
-    columns = [key for key in cells if key in keys]
+    columns = [key for key in cells.columns if key in keys]
     if not columns:
         return cells.iloc[:1, :0]
     return cells[columns].drop_duplicates().sort_values(columns)
@@ -101,7 +101,7 @@ def own(compiled: Compiled, name: str) -> View:
     """One of the rates in a fit's estimates."""
     row = compiled.in_force(name)
     block = compiled.blocks.get(name)
-    keys = frozenset(compiled.implied[name] if block is None else block.labels)
+    keys = frozenset((compiled.implied[name] if block is None else block.labels).columns)
     rate = Rate() if block is None else block.rate
     return View(
         name,
@@ -126,7 +126,7 @@ def annual(compiled: Compiled, part: str, given: Mapping[str, float] | None = No
 
     n_rows, spares = compiled.n_rows, [0.5]
     probed = effects.probe(interval, tuple(sorted(facts)))
-    matters = (probed.on_recovery if recovery else probed.on_survival).any(axis=1)
+    matters = probed.on_recovery if recovery else probed.on_survival
     keys = set(_facts_keys(compiled)) | (
         {"year"} if recovery and _lengths_matter(compiled) else set()
     )
@@ -135,7 +135,7 @@ def annual(compiled: Compiled, part: str, given: Mapping[str, float] | None = No
             behind[slot] = n_rows + len(spares)
             spares.append(given[name])
         elif matters[slot].any():
-            keys |= set(compiled.blocks[name].labels) - {"mode"}
+            keys |= set(compiled.blocks[name].labels.columns) - {"mode"}
 
     def at(values: Array, cells: np.ndarray) -> Array:
         mode, entry = np.divmod(cells, len(birds))

@@ -154,5 +154,5 @@ def contingency_test(data: Recoveries) -> ContingencyTest:
     each = (a + b + c + d) * (a * d - b * c) ** 2 / np.where(margins > 0, margins, np.nan)
     columns = {"old_now": a, "old_later": b, "new_now": c, "new_later": d}
     tables = pd.DataFrame({"year": data.years[1:-1], **columns}).convert_dtypes()
-    total = chi_square(np.nansum(each), np.count_nonzero(margins))
+    total = chi_square(np.nansum(each), int(np.count_nonzero(margins)))
     return ContingencyTest(*total, tables.assign(chi_square=each))

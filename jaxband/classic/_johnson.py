@@ -65,7 +65,7 @@ def _iterate(tables: np.ndarray) -> np.ndarray:
             alive[k] += alive[k - 1] * S[k - 1]
         return alive
 
-    S, P, last = np.full_like(passed, 0.5), ever / 4, np.inf
+    S, P, last = np.full_like(passed, 0.5), ever / 4, np.array(np.inf)
     for _ in range(ITERATIONS):
         H = direct / (young * P).sum(axis=0)
         D = indirect / (young * (ever - P)).sum(axis=0)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from naive import brownie_cells, rows
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxband as jb
 
@@ -34,9 +35,12 @@ def test_san_luis_pooled_and_bootstrapped(san_luis):
     pooled = check.residuals[check.residuals.duplicated("pool", keep=False)]
     cells = [[1963, 1969], [1963, 1970], [1963, 1971], [1964, 1970], [1964, 1971]]
     assert pooled[["year", "recovery_year"]].values.tolist() == cells
-    # MARK's own figures are from simulation, with an error of about 0.03.
     assert check.c_hat["bootstrap"] == pytest.approx(1.153, abs=0.06)
-    assert check.c_hat["median"] == pytest.approx(1.11, abs=0.09)
+    # A chi-square's median is below its mean, so the median c-hat must exceed the bootstrap's by
+    # this factor. MARK's 1.11 is below its own 1.153, and can be matched only roughly.
+    skew = 28 / stats.chi2.median(28)
+    assert check.c_hat["median"] == pytest.approx(skew * check.c_hat["bootstrap"], abs=0.04)
+    assert check.c_hat["median"] == pytest.approx(1.11, abs=0.15)
     assert check.tests.loc["deviance_bootstrap", "p"] == pytest.approx(0.21, abs=0.07)
 
 
