@@ -91,8 +91,8 @@ def contrast(
     shared = both[0][views.locate(both[0], both[1]) >= 0]
     if not len(shared):
         raise ModelError(
-            f"{dict(first)} and {dict(second)} have no {' and '.join(shared.columns)} in common for "
-            f"{parameter}. Name those labels on each side too."
+            f"{dict(first)} and {dict(second)} have no {' and '.join(shared.columns)} in common "
+            f"for {parameter}. Name those labels on each side too."
         )
     sides = [side.only(views.locate(side.cells, shared) >= 0) for side in sides]
     (rows, one), (_, other) = (_over_years(side, paired - {"year"}) for side in sides)

@@ -95,7 +95,7 @@ def limits(fit: Fit, rows: np.ndarray, z: float) -> np.ndarray:
     before, miss_before = np.zeros(len(rows)), np.full(len(rows), -z)
     distance = np.minimum(np.where(np.isnan(se), span / 2, z * se), span)
     for step in range(45):
-        now = np.flatnonzero(np.isnan(found))
+        now = np.flatnonzero(np.isnan(found) & (outer - inner > 1e-7))
         if not len(now):
             break
         here = distance[now]

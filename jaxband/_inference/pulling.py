@@ -19,11 +19,10 @@ from jaxband._core.cache import Program
 from jaxband._core.likelihood import Arrays, Rules, Statistics
 from jaxband._core.links import Array, unit
 from jaxband._fit import search
-from jaxband._fit.engine import FIRST_BARRIER
+from jaxband._fit.engine import FIRST_BARRIER, LAST_BARRIER
 from jaxband._fit.result import Fit
 
 LANES = 8
-BARRIER = 1e-7  # above the rounding of the imaginary birds' terms
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ def _block(fit: Fit, rows: np.ndarray, targets: np.ndarray, strength: np.ndarray
     imaginary[:, node[0], node[1], lanes] = strength / expit([-targets, targets])
     rules = Rules(compiled.rules.links, _Probed(compiled.rules), compiled.rules.implied)
     table = (fit.data.released.astype(float), fit.data.counts.astype(float))
-    last = BARRIER * max(1.0, fit.data.counts.sum() / 1e5, strength.max() / 1e5)
+    last = LAST_BARRIER * max(1.0, fit.data.counts.sum() / 1e4, strength.max() / 1e4)
 
     starts = [(engine.start, FIRST_BARRIER), (fit._found.coefficients, 1e-3)]
     starts += [(engine.restart(number), 0.01) for number in range(search.FIRST_RESTARTS)]
@@ -101,9 +100,10 @@ def _block(fit: Fit, rows: np.ndarray, targets: np.ndarray, strength: np.ndarray
             break
         start = np.zeros((arrays.matrix.shape[1], LANES))
         start[: len(point)] = point[:, None]
-        values, loglik, height = _solve(
-            rules, arrays, table, imaginary, start, np.array([first, last])
-        )
+        # Near a limit the imaginary birds' rounding needs a higher barrier, but its damping stalls
+        # the solver on thin tables. So the attempts take turns.
+        barriers = np.array([first, last * (100 if attempt % 2 else 1)])
+        values, loglik, height = _solve(rules, arrays, table, imaginary, start, barriers)
         value = compiled.labelled(values[engine.places].T)[lanes, rows]
         better = height > best
         found = np.where(better, [value, 2 * (fit.loglik - loglik) / fit.c_hat], found)

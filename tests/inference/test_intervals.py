@@ -46,6 +46,15 @@ def test_profile_of_a_recovery_rate_at_zero(at_one):
     assert fall(fit, 5, upper) == pytest.approx(3.8415, abs=3e-3)
 
 
+def test_profile_of_a_thin_table_with_several_boundaries(table):
+    counts = [[3, 1, 0, 0, 0], [0, 7, 0, 0, 0], [0, 0, 1, 1, 2], [0, 0, 0, 1, 1], [0, 0, 0, 0, 1]]
+    found = jb.profile(jb.Seber().fit(table(counts, 40))).query("status != 'confounded'")
+    assert found["estimate"].between(found["lower"], found["upper"]).all()
+    held = jb.Seber(S=jb.Parameter("~ time", fixed={2002: found["upper"][1]}))
+    fits = [model.fit(table(counts, 40)) for model in (held, jb.Seber())]
+    assert jb.likelihood_ratio(*fits).p == pytest.approx(0.05, abs=1e-4)
+
+
 def test_profile_curve(at_one):
     curve = profiles.curve(at_one, 1, points=8)
     assert_allclose(
