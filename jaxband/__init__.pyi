@@ -1,5 +1,6 @@
 from . import classic as classic
 from . import cwt as cwt
+from . import plot as plot
 from ._bayes.lincoln import lincoln as lincoln
 from ._bayes.posterior import Posterior as Posterior
 from ._data import Recoveries as Recoveries

@@ -44,9 +44,12 @@ def report(options: Namespace) -> int:
 
     options.output = options.output or f"{Path(options.file).stem}.html"
     _keep_inputs(options)
-    data = loading.table(options)
-    models = loading.models(options, data, several=True)
-    write_text(options.output, page(Path(options.file).name, data, models, options.c_hat))
+
+    def read() -> tuple[jb.Recoveries, list[jb.Model]]:
+        data = loading.table(options)
+        return data, loading.models(options, data, several=True)
+
+    write_text(options.output, page(Path(options.file).name, read, options.c_hat))
     print(f"Wrote {options.output}")
     return 0
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jaxband._core import linear
 from jaxband._core.likelihood import Arrays, Rules, Statistics, predictors, trailing
 from jaxband._core.links import Array
-from jaxband._core.objective import Curvature, expand, is_done, project
+from jaxband._core.objective import Curvature, expand, is_done, project, size
 from jaxband._core.optimisers import jaxopt
 
 SHRINK = 20.0  # the barrier's fall at each stage
 CENTRED = 2.0  # it falls once a Newton step would gain less than this many barriers
-DAMPING = 1e7  # the least damping on the unit scale, in last barriers; it stills flat directions
+DAMPING = 0.01  # the least damping, as information on the unit scale; it stills flat directions
 LONGEST = 4.0  # the longest step in any predictor
 
 
@@ -80,7 +80,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         here = expand(self.rules, arrays, seen, eta, mu)
         slope, wall = here.slopes.on_unit, here.slopes.wall
         weight = trailing(arrays.weight, eta)
-        damping = (state.damping + DAMPING * final) * weight * slope**2
+        damping = (state.damping + DAMPING * size(seen)) * weight * slope**2
         hessian = project(arrays, here.curvature, damping)
         root, least = linear.inverse_root(hessian, arrays.free, 0 * arrays.variance)
 

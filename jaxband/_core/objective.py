@@ -15,8 +15,12 @@ from jaxband._core import likelihood, linear
 from jaxband._core.likelihood import Arrays, Rules, Statistics, trailing
 from jaxband._core.links import Array, unit_slope
 
-
 DONE = 0.01  # a fit is done when a Newton step would gain less than this many last barriers
+
+
+def size(seen: Statistics) -> Array:
+    """1, or more for a very large table. Rounding in its Hessian grows, so small terms must too."""
+    return jnp.maximum(1.0, seen.found.sum((0, 1, 2)) / 1e4)
 
 
 def is_done(gain: Array, least_pivot: Array, mu: Array) -> Array:

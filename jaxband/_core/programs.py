@@ -10,7 +10,7 @@ from jaxband._core.approach import approach
 from jaxband._core.cache import Program
 from jaxband._core.likelihood import Arrays, Rules, Statistics
 from jaxband._core.links import Array
-from jaxband._core.objective import DONE, Curvature, expand, is_done, objective, project
+from jaxband._core.objective import DONE, Curvature, expand, is_done, objective, project, size
 from jaxband._core.uncertainty import BOUNDARY, FLAT, OK, Point, summarise
 
 
@@ -50,11 +50,6 @@ def _statistics(arrays: Arrays, task: Task) -> Statistics:
     return likelihood.statistics(arrays.grid, task.released[:, None], counts)
 
 
-def _last_barrier(task: Task, seen: Statistics) -> Array:
-    # Rounding in the Hessian grows with the counts, and the barrier must stay above it.
-    return task.last * jnp.maximum(1.0, seen.found.sum((0, 1, 2)) / 1e4)
-
-
 def _expected_curvature(
     rules: Rules, arrays: Arrays, task: Task, eta: Array, mu: Array
 ) -> Curvature:
@@ -73,7 +68,7 @@ def maximise(
     from jaxband._core.newton import BarrierNewton  # jaxopt is not needed to run a cached program
 
     seen = _statistics(arrays, task)
-    mu = _last_barrier(task, seen)
+    mu = task.last * size(seen)
     solver = BarrierNewton(rules, maxiter=task.iterations)
     at, state = solver.run(task.start.T, arrays, seen, task.first, mu)
     at = at + jnp.where(state.converged, state.step, 0.0)
@@ -118,7 +113,7 @@ def shortcut(
     `maximise`. The Hessians are large, so are taken `lanes` replicates at a time.
     """
     seen = _statistics(arrays, task)
-    mu = _last_barrier(task, seen)
+    mu = task.last * size(seen)
     near = approach(rules, arrays, seen, task.start.T, metric, task.iterations, 0.2 * DONE * mu)
 
     def finish(block: tuple[Statistics, Array, Array]) -> Maximum:

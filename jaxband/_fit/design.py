@@ -34,6 +34,11 @@ class Design:
     """What `Model.compile` returns: the design matrices, cell probabilities and likelihood."""
 
     def __init__(self, engine: Engine) -> None:
+        if engine.compiled.random:
+            raise ModelError(
+                f"{engine.compiled.model.name} has random effects, so no plain design matrix or "
+                "likelihood. Compile it without them, or with fixed terms in their place."
+            )
         self._engine, self._compiled = engine, engine.compiled
 
     @property

@@ -30,7 +30,7 @@ class Summary:
 
     def html(self) -> str:
         """The summary for a notebook or a page. All text is escaped."""
-        lines = "<br>".join(map(html.escape, self.lines))
+        lines = "<br>".join(map(html.escape, self.lines)).replace("   ", "&emsp; ")
         body = table.for_print(self.table).to_html(index=False, border=0, escape=True)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return (

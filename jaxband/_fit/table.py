@@ -1,5 +1,6 @@
 """The one layout of estimates: labels, estimate, se, lower, upper and status."""
 
+import math
 from statistics import NormalDist
 
 import numpy as np
@@ -7,6 +8,14 @@ import pandas as pd
 
 Z95 = NormalDist().inv_cdf(0.975)
 VALUES = ["estimate", "se", "lower", "upper", "status"]
+DECIMALS: dict[object, int] = {
+    "loglik": 2,
+    "aicc": 2,
+    "qaicc": 2,
+    "delta": 2,
+    "deviance": 2,
+    "weight": 3,
+}
 
 
 def wald(
@@ -55,18 +64,12 @@ def row_names(labels: pd.DataFrame) -> list[str]:
 def for_print(table: pd.DataFrame) -> pd.DataFrame:
     """A table as text, with blanks for what is missing and without columns that are all blank."""
 
-    def number(value: float) -> str:
-        return (
-            f"{value:.4f}"
-            if value == 0 or 1e-3 <= abs(value) < 1e4
-            else f"{value:,.0f}"
-            if abs(value) >= 1e4
-            else f"{value:.2e}"
-        )
+    def text(value: object, name: object) -> str:
+        if not isinstance(value, float) or math.isnan(value):
+            return "" if pd.isna(value) else str(value)  # type: ignore[call-overload]
+        if name in DECIMALS or value == 0 or 1e-3 <= abs(value) < 1e4:
+            return f"{value:.{DECIMALS.get(name, 4)}f}"
+        return f"{value:,.0f}" if abs(value) >= 1 else f"{value:.2e}"
 
-    shown = table.loc[:, table.notna().any() | table.columns.isin(VALUES)]
-    return shown.astype(object).map(
-        lambda value: (
-            "" if pd.isna(value) else number(value) if isinstance(value, float) else str(value)
-        )
-    )
+    shown = table.loc[:, table.notna().any() | table.columns.isin(VALUES)].astype(object)
+    return shown.apply(lambda column: column.map(lambda value: text(value, column.name)))

@@ -1,5 +1,6 @@
 """Formulas: reading them, and turning them into design matrices of full rank."""
 
+import ast
 import functools
 import re
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
 
 from jaxband._errors import ModelError
 
@@ -67,9 +69,7 @@ def _parse(text: str) -> Formula:
         terms = formulaic.Formula(fixed)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise ModelError("it has more than one part")
-        # A bare name is a variable even if formulaic has a function of that name, such as `scale`.
-        bare = {f.expr for term in terms for f in term.factors if f.eval_method.value == "lookup"}
-        variables = frozenset(map(str, terms.required_variables)) | bare
+        variables = frozenset(name for term in terms for f in term.factors for name in _names(f))
     except Exception as error:  # formulaic lets Python's own parser errors through
         raise ModelError(
             f"The formula {text!r} cannot be read: {_first_line(error)}. {example}"
@@ -79,6 +79,21 @@ def _parse(text: str) -> Formula:
     for term in random:
         variables |= term.effects.variables | set(term.factors)
     return Formula(text, variables, terms, tuple(random))
+
+
+def _names(factor: Any) -> set[str]:
+    """The variables in a factor. formulaic's own list misses those inside `scale` and the like."""
+    if factor.eval_method.value != "python":
+        return {factor.expr} if factor.eval_method.value == "lookup" else set()
+    quoted = re.findall(r"`([^`]*)`", factor.expr)
+    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", factor.expr), mode="eval")))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = {
+        n.id
+        for n in nodes
+        if isinstance(n, ast.Name) and (n not in called or n.id not in TRANSFORMS)
+    }
+    return names - {"np", "contr"} | set(quoted)
 
 
 def crossed(formula: Formula, factor: str) -> Formula:

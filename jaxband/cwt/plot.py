@@ -1,33 +1,20 @@
 """The three figures of Bernard, Marshall and Clark (1998), for your own programme.
 
-Each function draws on ``ax``, or on a new figure, and returns the axes. They need matplotlib,
-which comes with jaxband's ``plot`` extra.
+Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
-from .._errors import DataError, require
+from .._drawing import axes, plain
+from .._errors import DataError
 from ._checks import Check
 from ._formulas import FEWEST_FIELD_TAGS
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 __all__ = ["field_precision", "precision_profile", "trend"]
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    pyplot = require("matplotlib.pyplot", extra="plot")
-    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _plain(text: object) -> str:
-    """Matplotlib reads what stands between two dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
 
 
 def _made_by(table: object, column: str, function: str) -> pd.DataFrame:
@@ -37,35 +24,35 @@ def _made_by(table: object, column: str, function: str) -> pd.DataFrame:
 
 
 def precision_profile(
-    profiles: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: "Axes | None" = None
-) -> "Axes":
+    profiles: pd.DataFrame | Mapping[str, pd.DataFrame], *, ax: Axes | None = None
+) -> Axes:
     """Figure 1: a table from `cwt.precision_profile`, or several by name, optimum marked."""
     named = profiles if isinstance(profiles, Mapping) else {"": profiles}
     tables = {name: _made_by(table, "best", "precision_profile") for name, table in named.items()}
     rows = _made_by(pd.concat(tables) if tables else None, "best", "precision_profile")
-    ax = _axes(ax)
+    ax = axes(ax)
     for name, table in tables.items():
-        (line,) = ax.plot(100 * table["share"], table["cv"], label=_plain(name))
+        (line,) = ax.plot(100 * table["share"], table["cv"], label=plain(name))
         best = table[table["best"]]
         ax.plot(100 * best["share"], best["cv"], "o", color=line.get_color())
     # The CV is unbounded at both ends, which would flatten the part that matters.
     best_cv = rows["cv"][rows["best"]]
     ax.set_ylim(0.9 * best_cv.min(), min(2 * best_cv.max(), 1.05 * rows["cv"].max()))
     ax.set_xlim(0, 100)
-    ax.set_xlabel(_plain(f"Tagging budget spent on {' or '.join(rows['cohort'].unique())} (%)"))
+    ax.set_xlabel(plain(f"Tagging budget spent on {' or '.join(rows['cohort'].unique())} (%)"))
     ax.set_ylabel("CV of total harvest")
     if any(tables):
         ax.legend()
     return ax
 
 
-def field_precision(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+def field_precision(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Figure 2: a table from `cwt.field_precision`, with a line for each tagging rate.
 
     Lines are broken where the bias is above 10% or fewer than five tags are expected.
     """
     table = _made_by(table, "no_tag_risk", "field_precision")
-    ax = _axes(ax)
+    ax = axes(ax)
     for rate, rows in table.sort_values("field_sample").groupby("tagging_rate"):
         sound = (rows["bias"].abs() <= 0.1) & (rows["expected_tags"] >= FEWEST_FIELD_TAGS)
         (line,) = ax.plot(rows["field_sample"], rows["cv"].where(sound), label=f"{rate:g}")
@@ -79,10 +66,10 @@ def field_precision(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def trend(check: Check, *, ax: "Axes | None" = None) -> "Axes":
+def trend(check: Check, *, ax: Axes | None = None) -> Axes:
     """Figure 3: the result of `cwt.check_trend`, as fractions with 95% intervals and the fit."""
     table = _made_by(getattr(check, "table", None), "fitted_fraction", "check_trend")
-    ax = _axes(ax)
+    ax = axes(ax)
     time, seen = table["elapsed"], table["tagged_fraction"]
     spread = np.array([seen - table["lower_fraction"], table["upper_fraction"] - seen])
     ax.errorbar(

@@ -1,11 +1,9 @@
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from jaxband import DataError, JaxbandError, cwt
+from jaxband import DataError, cwt
 
 
 @pytest.fixture
@@ -33,9 +31,3 @@ def test_trend_shows_the_samples(ax):
     assert [label.get_text() for label in ax.get_xticklabels()] == ["3", "9"]
     with pytest.raises(DataError, match="check_trend"):
         cwt.plot.trend(samples, ax=ax)
-
-
-def test_missing_matplotlib_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(JaxbandError, match="'plot' extra"):
-        cwt.plot.field_precision(cwt.field_precision(0.1, 100))

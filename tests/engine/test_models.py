@@ -82,6 +82,17 @@ def test_aliased_columns_are_dropped_and_the_scale_of_a_covariate_does_not_matte
     assert fit.coefficients["f:stamps"] * 1e5 == pytest.approx(plain.coefficients["f:Time"])
 
 
+@pytest.mark.parametrize(
+    "term", ["scale(`snow depth`)", "poly(scale, 1)", "np.abs(scale)", "scale"]
+)
+def test_covariates_inside_functions(mallards, term):
+    depth = [3, 5, 4.5, 8]
+    table = pd.DataFrame({"year": range(1967, 1971), "snow depth": depth, "scale": depth})
+    data = jb.read(mallards, covariates=table)
+    plain = jb.Brownie(f="~ `snow depth`").fit(data)
+    assert jb.Brownie(f=f"~ {term}").fit(data).loglik == pytest.approx(plain.loglik)
+
+
 def test_a_covariate_is_needed_only_where_it_has_an_effect(mallards):
     data = jb.read(
         mallards, covariates=pd.DataFrame({"year": [1967, 1968, 1969], "ponds": [3, 5, 4.5]})

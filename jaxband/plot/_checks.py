@@ -1,0 +1,90 @@
+"""Plots for checking and choosing models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxband._core.uncertainty import BOUNDARY, OK
+from jaxband._drawing import axes, plain
+from jaxband._errors import ModelError, whole
+from jaxband._fit.result import Fit
+from jaxband._fit.table import Z95, row_names
+from jaxband._inference import cells as flat_cells
+from jaxband._inference import checks, profiles
+from jaxband._inference.comparison import Comparison
+from jaxband._inference.goodness import goodness_of_fit
+
+
+def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Plot the deviance residuals by cohort and recovery year: red is more bands than expected."""
+    cells = goodness_of_fit(fit).residuals.dropna(subset="recovery_year")
+    # Cohorts that differ only in a bird covariate are too many to show, and are taken together.
+    keys = [
+        key
+        for key in cells.loc[:, :"observed"]
+        if key not in ("observed", "recovery_year", *fit.data.bird_covariates)
+    ]
+    cohort = cells[keys].astype(str).agg(" ".join, axis=1)
+    sums = cells.groupby([cohort.rename("cohort"), "recovery_year"], sort=False)[
+        ["observed", "expected"]
+    ].sum()
+    values = pd.Series(
+        flat_cells.deviance(sums["observed"].to_numpy(), sums["expected"].to_numpy()), sums.index
+    )
+    grid = values.unstack().reindex(index=cohort.unique(), columns=fit.data.years)
+    ax = axes(ax)
+    limit = max(3.0, float(np.nanmax(np.abs(grid))))
+    image = ax.imshow(grid, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+    for axis, names, most in ((ax.xaxis, grid.columns, 10), (ax.yaxis, grid.index, 24)):
+        every = -(-len(names) // most)
+        axis.set_ticks(range(0, len(names), every), [plain(name) for name in names[::every]])
+    ax.tick_params(labelsize="small")
+    ax.tick_params(axis="x", labelrotation=45)
+    ax.set(xlabel="recovery year", ylabel="cohort", facecolor="0.85")
+    ax.figure.colorbar(image, ax=ax, label="deviance residual")
+    return ax
+
+
+def weights(ranked: Comparison, *, most: int = 10, ax: Axes | None = None) -> Axes:
+    """Plot the weights of the best models, up to `most` of them."""
+    if not isinstance(ranked, Comparison):
+        raise ModelError(
+            f"A {type(ranked).__name__} has no weights. Give the result of jb.compare."
+        )
+    table = ranked.table.dropna(subset="weight")[: whole("most", most, 1)]
+    ax = axes(ax)
+    bars = ax.barh(range(len(table)), table["weight"])
+    ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+    ax.set_yticks(range(len(table)), [plain(name) for name in table["model"]], fontsize="small")
+    ax.invert_yaxis()
+    ax.margins(x=0.15)
+    ax.set_xlabel("model weight")
+    return ax
+
+
+def profile(fit: Fit, parameter: str, *, ax: Axes | None = None, **labels: Any) -> Axes:
+    """Plot a parameter's profile likelihoods. Each crosses the dashed line at its 95% limits.
+
+    Args:
+        fit: A fit without random effects.
+        parameter: The rate to profile.
+        ax: The axes to draw on.
+        **labels: The rows wanted, such as ``year=1967``.
+    """
+    fit = checks.usable(fit, "A profile likelihood", random=False)
+    rows = profiles.chosen_rows(fit, parameter, labels)
+    rows = rows[np.isin(fit._found.status[rows], (OK, BOUNDARY))]
+    if not len(rows):
+        raise ModelError(f"Those rows of {parameter} are fixed or confounded, so have no profile.")
+    ax = axes(ax)
+    for row, name in zip(rows, row_names(fit._compiled.labels.iloc[rows]), strict=True):
+        curve = profiles.curve(fit, row).sort_values("value")
+        ax.plot(curve["value"], curve["deviance"], label=plain(name))
+    ax.axhline(Z95**2, color="0.4", linestyle="--", linewidth=1)
+    ax.set(xlabel=plain(parameter), ylabel="rise in deviance", ylim=(0, 8))
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax

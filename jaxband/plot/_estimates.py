@@ -1,0 +1,108 @@
+"""Rates or abundance by year, with intervals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxband._drawing import axes, plain
+from jaxband._errors import ModelError, choices
+from jaxband._fit.table import row_names
+
+MOST_SERIES = 20
+
+
+def estimates(result: Any, parameter: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot one parameter by year, with its intervals, in a colour for each age and group.
+
+    A rate at a boundary is a triangle, a fixed one a square, and one that rests on its prior is
+    hollow. A confounded rate has no value, so is a cross below the plot's data. A rate that does
+    not vary by year is drawn against its bird covariate, if it has one, or else by age and group.
+
+    Args:
+        result: A fit, a posterior, or any table of estimates, such as `lincoln` gives.
+        parameter: The parameter; by default the first.
+        ax: The axes to draw on.
+    """
+    table = result if isinstance(result, pd.DataFrame) else getattr(result, "estimates", None)
+    if not isinstance(table, pd.DataFrame) or not {"parameter", "estimate", "status"} <= set(table):
+        raise ModelError(
+            f"A {type(result).__name__} has no estimates to plot. Give a fit or its table."
+        )
+    known = table["parameter"].unique()
+    parameter = parameter or known[0]
+    if parameter not in known:
+        raise ModelError(f"There is no parameter {parameter!r}. {choices(parameter, known)}")
+    rows = pd.DataFrame(table[table["parameter"] == parameter]).reset_index(drop=True)
+    labels = rows.loc[:, :"estimate"].drop(columns="estimate").dropna(axis=1, how="all")
+    along = next(iter([*labels.select_dtypes("float"), *labels.select_dtypes("number")]), None)
+    names = pd.Series(row_names(labels.drop(columns=along) if along else labels))
+    series = names.unique()
+    if along and len(series) > MOST_SERIES:
+        raise ModelError(
+            f"{parameter} has {len(series)} series, too many to draw. Plot some rows of the table."
+        )
+
+    ax = axes(ax)
+    if along:
+        x = labels[along].astype(float)
+        gap = np.diff(np.unique(x.dropna())).min(initial=1) * 0.5 / len(series)
+        for number, name in enumerate(series):
+            own = names == name
+            _series(ax, x[own] + gap * (number - (len(series) - 1) / 2), rows[own], f"C{number}")
+            if len(series) > 1:
+                ax.plot([], [], "o", color=f"C{number}", label=plain(name))
+        ax.set_xlabel(plain(along))
+        if x.nunique() == 1:
+            ax.set_xlim(x.min() - 1, x.max() + 1)
+        ax.locator_params(axis="x", integer=labels[along].dtype.kind == "i")
+        ax.ticklabel_format(axis="x", useOffset=False)
+    else:
+        _series(ax, pd.Series(range(len(rows)), dtype=float), rows, "C0")
+        ax.set_xticks(range(len(rows)), [plain(name) for name in names])
+        ax.set_xlim(-0.5, len(rows) - 0.5)
+    for status, style in _STYLES.items():
+        if status != "ok" and (rows["status"] == status).any():
+            ax.plot([], [], linestyle="", color="0.3", label=status, **style)
+    ax.set_ylabel(plain(parameter))
+    ax.margins(x=0.06, y=0.12)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "ok": {"marker": "o"},
+    "boundary": {"marker": "^"},
+    "fixed": {"marker": "s"},
+    "prior": {"marker": "o", "markerfacecolor": "white"},
+    "confounded": {"marker": "x"},
+}
+
+
+def _series(ax: Axes, x: pd.Series, rows: pd.DataFrame, colour: str) -> None:
+    value, lower, upper = (rows[name].astype(float) for name in ("estimate", "lower", "upper"))
+    # A row without a year holds in all the years that have no row of their own.
+    for index in rows.index[x.isna()]:
+        ax.axhline(value[index], color=colour, linewidth=1)
+        ax.axhspan(lower[index], upper[index], color=colour, alpha=0.12, linewidth=0)
+    if len(rows) > 100:
+        order = x.sort_values().index
+        ax.plot(x[order], value[order], color=colour)
+        ax.fill_between(x[order], lower[order], upper[order], color=colour, alpha=0.2, linewidth=0)
+        return
+    ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
+    drawn = np.isfinite(value)
+    for status, style in _STYLES.items():
+        own = rows["status"] == status
+        ax.plot(x[own & drawn], value[own & drawn], linestyle="", color=colour, **style)
+        # What has no finite value goes at the edge, in the axes' own height and not the data's.
+        off = own & ~drawn & x.notna()
+        height = np.where(value[off] == np.inf, 0.975, 0.025)
+        ax.plot(
+            x[off], height, linestyle="", color=colour, transform=ax.get_xaxis_transform(), **style
+        )
+    ax.update_datalim([(at, 0) for at in x.dropna()], updatey=False)

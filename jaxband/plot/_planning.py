@@ -1,0 +1,79 @@
+"""Power and precision against the number of birds released."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxband._drawing import axes, plain
+from jaxband._errors import ModelError, choices
+from jaxband._fit.table import row_names
+from jaxband._spec.family import Family
+from jaxband._spec.parameters import number
+from jaxband._study.scenario import Scenario
+
+SCALES = tuple(np.round(2 ** np.linspace(-2, 2, 17), 3).tolist())
+
+
+def power(
+    scenario: Scenario,
+    null: Family,
+    *,
+    alpha: float = 0.05,
+    scales: Sequence[float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the power to reject `null`, with the releases multiplied by each of `scales`.
+
+    The default is from a quarter to four times the plan, which the dotted line marks.
+    """
+    totals, scaled = _scaled(scenario, scales)
+    found = [one.power(null, alpha=alpha)["power"] for one in scaled]
+    ax = _frame(ax, scenario)
+    ax.plot(totals, found, label=plain(null.name))
+    ax.set(ylabel="power", ylim=(0, 1.02))
+    return ax
+
+
+def precision(
+    scenario: Scenario,
+    parameter: str,
+    *,
+    scales: Sequence[float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the CV of each of a parameter's estimable rates, with `scales` as for `power`."""
+    totals, scaled = _scaled(scenario, scales)
+    tables = [one.precision() for one in scaled]
+    estimable = tables[0][tables[0]["status"] == "ok"]
+    rows = estimable[estimable["parameter"] == parameter]
+    if rows.empty:
+        known = estimable["parameter"].unique()
+        raise ModelError(f"The plan cannot estimate {parameter!r}. {choices(parameter, known)}")
+    ax = _frame(ax, scenario)
+    for row, name in zip(rows.index, row_names(rows.drop(columns="cv")), strict=True):
+        ax.plot(totals, [table["cv"][row] for table in tables], label=plain(name))
+    ax.set(ylabel="coefficient of variation", ylim=(0, None))
+    ax.legend(fontsize="small", frameon=False)
+    return ax
+
+
+def _scaled(
+    scenario: Scenario, scales: Sequence[float] | None
+) -> tuple[list[float], list[Scenario]]:
+    factors = sorted(number(scale, "A scale") for scale in (SCALES if scales is None else scales))
+    if not isinstance(scenario, Scenario) or not factors or factors[0] <= 0:
+        raise ModelError("Give a jb.Scenario, and scales above 0 such as [0.5, 1, 2].")
+    released = [scenario.releases.released * factor for factor in factors]
+    tables = [scenario._truth.expected(numbers) for numbers in released]
+    return [numbers.sum() for numbers in released], [replace(scenario, releases=t) for t in tables]
+
+
+def _frame(ax: Axes | None, scenario: Scenario) -> Axes:
+    ax = axes(ax)
+    ax.axvline(scenario.releases.released.sum(), color="0.4", linestyle=":", linewidth=1)
+    ax.set_xlabel("birds released in all")
+    return ax

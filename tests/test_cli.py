@@ -1,0 +1,133 @@
+"""The command: its outputs, and its exits on bad input."""
+
+import io
+import json
+import re
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import jaxband as jb
+from jaxband._cli import main
+
+
+@pytest.fixture(autouse=True)
+def ducks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jb.write(jb.example("johnson_mallards"), "ducks.csv")
+    return tmp_path / "ducks.csv"
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["report", "--help"]])
+def test_help_needs_no_jax(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxband", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "jaxband" in done.stdout
+    assert not re.search(r"\| +(jax|pandas|numpy)$", done.stderr, re.MULTILINE)
+
+
+def test_fit_as_text_csv_and_json(capsys, tmp_path):
+    arguments = [
+        "fit",
+        "ducks.csv",
+        "--family",
+        "johnson",
+        "--formula",
+        "P ~ Time",
+        "--link",
+        "S=sin",
+    ]
+    arguments += ["--fix", "S:1968=0.5", "--fix", "D=0.8+-0.1"]
+    survival = jb.Parameter("~ time", "sin", {1968: 0.5})
+    fit = jb.Johnson(S=survival, P="~ Time", D=jb.Estimate(0.8, 0.1)).fit("ducks.csv")
+    assert main(arguments) == 0
+    assert capsys.readouterr().out == f"{fit}\n"
+    assert main([*arguments, "--format", "csv"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    pd.testing.assert_series_equal(table["se"], fit.estimates["se"])
+    assert main([*arguments, "-o", "fit.json"]) == 0
+    document = json.loads((tmp_path / "fit.json").read_text())
+    assert (document["loglik"], document["n_parameters"]) == (fit.loglik, 5)
+    assert [row["se"] is None for row in document["estimates"]] == list(table["se"].isna())
+
+
+def test_compare_takes_every_combination(capsys):
+    choices = [
+        "--formula",
+        "S ~ 1",
+        "--formula",
+        "S ~ age",
+        "--family",
+        "Brownie",
+        "--family",
+        "Seber",
+    ]
+    assert main(["compare", "ducks.csv", *choices, "--format", "json"]) == 0
+    models = json.loads(capsys.readouterr().out)["models"]
+    assert len(models) == 4
+    assert sum(model["weight"] for model in models) == pytest.approx(1)
+    assert main(["compare", "ducks.csv"]) == 0
+    assert "25 models" in capsys.readouterr().out
+
+
+def test_convert_there_and_back(ducks, tmp_path):
+    assert main(["convert", "ducks.csv", "ducks.inp"]) == 0
+    back = ["--groups", "adult", "young", "--age", "group", "--first-year", "1967"]
+    assert main(["convert", "ducks.inp", "back.csv", *back]) == 0
+    assert (tmp_path / "back.csv").read_text() == ducks.read_text()
+
+
+def test_plan_reaches_its_target(capsys):
+    arguments = "plan --years 2030 2033 --release adult=500 --release young=500 --value f=0.07"
+    arguments += (
+        " --value S:young=0.4 --value S:adult=0.6 --formula S~age --cv S=0.1 --cost young=3"
+    )
+    assert main([*arguments.split(), "--format", "json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert 0.099 < max(row["cv"] for row in found["estimates"] if row["parameter"] == "S") <= 0.1
+    adult, young = (row["each_year"] for row in found["releases"])
+    assert found["cost"] == 4 * (adult + 3 * young)
+
+
+def test_the_report_is_one_page_with_its_text_escaped(tmp_path):
+    table = jb.example("johnson_mallards").to_frame().assign(site="<script>$x^$")
+    jb.write(jb.read(table), "a&b.csv")
+    assert main(["report", "a&b.csv", "--formula", "S ~ age", "--formula", "S ~ site"]) == 0
+    page = (tmp_path / "a&b.html").read_text()
+    assert re.findall("<h2>(.*?)</h2>", page)[:3] == [
+        "The data, as read",
+        "Models",
+        "Goodness of fit",
+    ]
+    assert "<script" not in page
+    assert "a&amp;b.csv" in page
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit nothing.csv", "nothing.csv"),
+        ("fit ducks.csv --formula S~tim", "Did you mean"),
+        ("fit ducks.csv --formula time", "names no parameter"),
+        ("fit ducks.csv --formula r~1", "no parameter 'r'"),
+        ("fit ducks.csv --formula S~1 --formula S~age", "jaxband compare"),
+        ("fit ducks.csv --fix S=high", "has no number"),
+        ("fit ducks.csv --fix S=nan", "finite"),
+        ("fit ducks.csv --link S=probit", "probit"),
+        ("fit ducks.csv --family Solicited", "mode column"),
+        ("fit ducks.csv -o ducks.csv", "replace the input"),
+        ("fit ducks.csv -o fit.xlsx", "give --format"),
+        ("fit ducks.csv -o nowhere/fit.csv", "could not be written"),
+        ("plan --years 2030 2033 --release 500 --value S=0.6", "No value is given for f"),
+        ("plan --years 2033 2030 --release 500 --value S=0.6", "year"),
+    ],
+)
+def test_bad_input_gets_one_line_and_a_failing_exit(arguments, message, capsys, ducks):
+    before = ducks.read_text()
+    assert main(arguments.split()) == 1
+    printed = capsys.readouterr()
+    assert re.fullmatch(f"jaxband: error: .*{re.escape(message)}.*\n", printed.err)
+    assert (printed.out, ducks.read_text()) == ("", before)

@@ -1,0 +1,79 @@
+"""Plots show the numbers of their tables, on the axes that they are given."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from naive import rows
+from numpy.testing import assert_allclose
+
+import jaxband as jb
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jb.Johnson().fit(jb.example("johnson_mallards"))
+
+
+def marks(ax, marker):
+    return np.concatenate([line.get_xydata() for line in ax.lines if line.get_marker() == marker])
+
+
+def test_estimates_with_their_intervals(fit, ax):
+    assert jb.plot.estimates(fit, "P", ax=ax) is ax
+    assert_allclose(marks(ax, "o"), np.column_stack([range(1967, 1971), rows(fit, "P")]))
+    intervals = np.array(ax.collections[0].get_segments())[..., 1]
+    assert_allclose(intervals.T, [rows(fit, "P", "lower"), rows(fit, "P", "upper")])
+
+
+def test_boundary_and_confounded_years_are_shown_as_such(fit, ax):
+    table = fit.estimates
+    table.loc[0, ["estimate", "lower", "upper", "status"]] = [1, np.nan, np.nan, "boundary"]
+    table.loc[2, ["estimate", "lower", "upper", "status"]] = [np.nan, np.nan, np.nan, "confounded"]
+    jb.plot.estimates(table, ax=ax)
+    assert marks(ax, "^").tolist() == [[1967, 1]]
+    assert marks(ax, "x")[:, 0].tolist() == [1969]
+    assert 1966 < ax.get_xlim()[0] < 1967 < 1969 < ax.get_xlim()[1] < 1970
+    assert [text.get_text() for text in ax.get_legend().texts] == ["boundary", "confounded"]
+
+
+def test_residuals_by_cohort_and_year(fit, ax):
+    jb.plot.residuals(fit, ax=ax)
+    expected = jb.goodness_of_fit(fit).residuals.dropna(subset="recovery_year")["deviance"]
+    assert_allclose(ax.images[0].get_array().compressed(), expected)
+
+
+def test_weights(fit, ax):
+    ranked = jb.compare(jb.Johnson.combinations(S=["~ 1", "~ time"], P=["~ 1", "~ time"]), fit.data)
+    jb.plot.weights(ranked, most=3, ax=ax)
+    assert_allclose([bar.get_width() for bar in ax.patches], ranked.table["weight"][:3])
+
+
+def test_a_profile_crosses_its_line_at_the_interval(fit, ax):
+    value, deviance = jb.plot.profile(fit, "S", year=1967, ax=ax).lines[0].get_data()
+    limits = jb.profile(fit, "S", year=1967)[["lower", "upper"]].to_numpy()[0]
+    assert_allclose(np.interp(limits, value, deviance), 3.84, atol=0.03)
+
+
+def test_power_and_precision_against_releases(fit, ax):
+    scenario, null = jb.Scenario(fit.model, fit.data, fit), jb.Johnson(S="~ 1")
+    released, cv = jb.plot.precision(scenario, "H", scales=[1, 4], ax=ax).lines[-1].get_data()
+    assert_allclose([released, cv], [[2753, 11012], np.array([1, 0.5]) * 0.23174 / 1.67939], 1e-4)
+    power = jb.plot.power(scenario, null, scales=[1, 4], ax=ax).lines[-1].get_ydata()
+    assert power[0] == pytest.approx(scenario.power(null)["power"])
+    assert power[1] > power[0]
+
+
+def test_what_cannot_be_drawn_is_refused(fit):
+    with pytest.raises(jb.ModelError, match="no parameter 'f'"):
+        jb.plot.estimates(fit, "f")
+    with pytest.raises(jb.ModelError, match="no estimates"):
+        jb.plot.estimates(fit.data)
+    with pytest.raises(jb.ModelError, match="no weights"):
+        jb.plot.weights(fit)
