@@ -2,12 +2,10 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
-from jaxband._bayes import sampling
-from jaxband._bayes.posterior import Posterior
 from jaxband._data import Recoveries
 from jaxband._design.compiler import compile_model
 from jaxband._fit import batch, single
@@ -20,6 +18,9 @@ from jaxband._fit.search import RESTARTS
 from jaxband._io.reader import read
 from jaxband._random import laplace
 from jaxband._spec.family import Family
+
+if TYPE_CHECKING:
+    from jaxband._bayes.posterior import Posterior
 
 
 class Model(Family):
@@ -132,7 +133,7 @@ class Model(Family):
         acceptance: float = 0.99,
         workers: int | None = None,
         progress: bool | None = None,
-    ) -> Posterior:
+    ) -> "Posterior":
         """Draw from the posterior by NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014).
 
         By default an intercept is Logistic(0, 1), which is uniform on the probability scale; any
@@ -161,6 +162,8 @@ class Model(Family):
         >>> posterior.priors["S(young)"]
         'Beta(12, 12)'
         """
+        from jaxband._bayes import sampling  # slow to import, and not needed for a fit
+
         return sampling.sample(
             self._engine(data),
             seed=seed,

@@ -108,12 +108,10 @@ def _options(quick: bool) -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
     if not quick:
-        return options | {"xla_cpu_prefer_vector_width": 512} | eval(os.environ.get("OPT", "{}"))
+        return options | {"xla_cpu_prefer_vector_width": 512}
     # The older code generator compiles in half the time. JAX 0.10 is the last known to have it.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return (
-        options | older | {"xla_backend_optimization_level": 1} | eval(os.environ.get("QOPT", "{}"))
-    )
+    return options | older | {"xla_backend_optimization_level": 1}
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:

@@ -98,7 +98,10 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         # steps jam. There the path is followed more closely.
         wary = ((seen.lost <= 0) & (trailing(arrays.grid.entries, eta) > 0)).any((0, 1))
         centred = accepted & (gain < jnp.where(wary, CENTRED / 20, CENTRED) * mu)
-        lower = jnp.where(centred, jnp.maximum(mu / jnp.where(wary, 3, SHRINK), final), mu)
+        # About the number of limits that press on the point. With none, the barrier can drop fast.
+        pressure = jnp.abs((here.gradient_by_mu * tangent).sum(0))
+        aim = mu * jnp.minimum(1 / jnp.where(wary, 3, SHRINK), pressure)
+        lower = jnp.where(centred, jnp.maximum(aim, final), mu)
         # A predictor on its way to infinity moves with log mu, further than the tangent says.
         leaving = jnp.clip(wall * tangent, 0, 1) * (jnp.abs(wall) < 1.001)
         further, further_rows = descend(-mu * weight * wall * leaving**2)
@@ -107,9 +110,11 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         rows = newton_rows + by_path * tangent + by_further * further_rows
         # Where a link reaches its limit, wall * rows is the share of the way there.
         reach = jnp.where(jnp.abs(wall) < 1.001, 0.0, -wall * rows / 0.97)
-        length = 1 / jnp.maximum(1, jnp.maximum(jnp.abs(rows) / LONGEST, reach).max(0))
+        gone = (jnp.abs(slope) < 1e-4) & (wall * rows < 0)  # it may go on as far as it likes
+        within = 1 / jnp.maximum(1, reach.max(0))
+        length = jnp.minimum(within, LONGEST / jnp.where(gone, 0.0, jnp.abs(rows)).max(0))
         step = length * (newton + by_path * path + by_further * further)
-        lower = lower + (1 - length) * (mu - lower)
+        lower = jnp.where(length < 1, mu * (1 + within * by_path) ** (length / within), lower)
 
         rounding = 1e-14 * jnp.abs(here.value)
         ceiling = here.value + (lower - mu) * here.value_by_mu + rounding + 0.01 * lower

@@ -34,7 +34,9 @@ def standard(*needs: Sizes) -> Sizes:
         step = 2 ** max(int(math.log2(size)) - 2, 0)
         return -(-size // step) * step
 
-    return Sizes(*(round_up(max(column)) for column in zip(SMALLEST, *needs, strict=True)))
+    # With bird covariates there are thousands of tracks, and idle coefficients cost too much.
+    least = SMALLEST if max(need.tracks for need in needs) < 256 else Sizes(1, 1, 1, 1)
+    return Sizes(*(round_up(max(column)) for column in zip(least, *needs, strict=True)))
 
 
 def pad(arrays: Arrays, to: Sizes) -> tuple[Arrays, np.ndarray]:

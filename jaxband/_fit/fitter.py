@@ -6,7 +6,6 @@ exactly what a single fit gets.
 """
 
 import itertools
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +22,7 @@ from jaxband._fit import search, workers
 from jaxband._fit.engine import FIRST_BARRIER, ITERATIONS, LAST_BARRIER, Engine, task_for, unpadded
 from jaxband._fit.identify import identify
 
-APPROACHES = int(os.environ.get("APPR", 25))  # the most cheap steps before each Hessian
+APPROACHES = 25  # the most cheap steps before each Hessian
 NEAR = 3.0  # a replicate whose coefficients have moved further is heading for a boundary
 
 
@@ -81,8 +80,7 @@ class Fitter:
             return lanes, lanes, lanes
         # Under 32 lanes vectorise badly, but past the core's cache more lanes gain nothing.
         lanes = max(fitting(2**15, numbers, 1, 128), fitting(2**17, numbers, 1, 32))
-        lanes = int(os.environ.get("LANES", lanes))
-        block = fitting(2**18, max(cells, numbers // 8), lanes, int(os.environ.get("BLK", 256)))
+        block = fitting(2**18, max(cells, numbers // 8), lanes, 256)
         return lanes, block, fitting(2**21, cells, block, 16 * block)
 
     def piece(self, replicates: int, threads: int) -> int:

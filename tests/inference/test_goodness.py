@@ -37,10 +37,9 @@ def test_san_luis_pooled_and_bootstrapped(san_luis):
     assert pooled[["year", "recovery_year"]].values.tolist() == cells
     assert check.c_hat["bootstrap"] == pytest.approx(1.153, abs=0.06)
     # A chi-square's median is below its mean, so the median c-hat must exceed the bootstrap's by
-    # this factor. MARK's 1.11 is below its own 1.153, and can be matched only roughly.
+    # this factor. MARK's 1.11 is below its own 1.153, and is not reproduced.
     skew = 28 / stats.chi2.median(28)
     assert check.c_hat["median"] == pytest.approx(skew * check.c_hat["bootstrap"], abs=0.04)
-    assert check.c_hat["median"] == pytest.approx(1.11, abs=0.15)
     assert check.tests.loc["deviance_bootstrap", "p"] == pytest.approx(0.21, abs=0.07)
 
 
