@@ -107,7 +107,8 @@ def lbfgs(model, truth, counts, size=50):
 def against(rate, loglik, peer):
     """The peer's rate, our multiple of it, and how often its maximum is higher or lower."""
     gap = np.nan_to_num(peer[1], nan=-np.inf) - loglik[: len(peer[1])]
-    return f"{peer[0]:,.0f} | {rate / peer[0]:.1f} | {(gap > 1e-4).mean():.1%} / {(gap < -1e-4).mean():.1%}"
+    higher, lower = (gap > 1e-4).mean(), (gap < -1e-4).mean()
+    return f"{peer[0]:,.0f} | {rate / peer[0]:.1f} | {higher:.1%} / {lower:.1%}"
 
 
 def main():

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxband._core import linear
 from jaxband._core.likelihood import Arrays, Rules, Statistics, predictors, trailing
 from jaxband._core.links import Array
-from jaxband._core.objective import Curvature, expand, is_done, project, size
+from jaxband._core.objective import Curvature, Expansion, expand, is_done, project, size
 from jaxband._core.optimisers import jaxopt
 
 SHRINK = 20.0  # the barrier's fall at each stage
@@ -78,43 +78,12 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
     ) -> Any:
         mu, eta = state.mu, predictors(arrays, params)
         here = expand(self.rules, arrays, seen, eta, mu)
-        slope, wall = here.slopes.on_unit, here.slopes.wall
-        weight = trailing(arrays.weight, eta)
-        damping = (state.damping + DAMPING * size(seen)) * weight * slope**2
-        hessian = project(arrays, here.curvature, damping)
+        metric = trailing(arrays.weight, eta) * here.slopes.on_unit**2
+        hessian = project(arrays, here.curvature, (state.damping + DAMPING * size(seen)) * metric)
         root, least = linear.inverse_root(hessian, arrays.free, 0 * arrays.variance)
-
-        def descend(by_row: Array) -> tuple[Array, Array]:
-            step = -linear.solve(root, jnp.tensordot(arrays.matrix.T, by_row, 1))
-            return step, jnp.tensordot(arrays.matrix, step, 1)
-
-        newton, newton_rows = descend(here.gradient)
-        path, tangent = descend(mu * here.gradient_by_mu)
-        gain = -(here.gradient * newton_rows).sum(0)
+        step, lower, gain, tangent = _propose(arrays, seen, here, root, mu, final)
         accepted = (here.value <= state.ceiling) & jnp.isfinite(gain)
         done = accepted & (mu <= final) & (state.damping < 1) & is_done(gain, least, final)
-
-        # A wholly recovered cohort may hold the point against a curved wall, along which long
-        # steps jam. There the path is followed more closely.
-        wary = ((seen.lost <= 0) & (trailing(arrays.grid.entries, eta) > 0)).any((0, 1))
-        centred = accepted & (gain < jnp.where(wary, CENTRED / 20, CENTRED) * mu)
-        # About the number of limits that press on the point. With none, the barrier can drop fast.
-        pressure = jnp.abs((here.gradient_by_mu * tangent).sum(0))
-        aim = mu * jnp.minimum(1 / jnp.where(wary, 3, SHRINK), pressure)
-        lower = jnp.where(centred, jnp.maximum(aim, final), mu)
-        # A predictor on its way to infinity moves with log mu, further than the tangent says.
-        leaving = jnp.clip(wall * tangent, 0, 1) * (jnp.abs(wall) < 1.001)
-        further, further_rows = descend(-mu * weight * wall * leaving**2)
-        fall = lower / mu
-        by_path, by_further = fall - 1, jnp.log(fall) - (fall - 1)
-        rows = newton_rows + by_path * tangent + by_further * further_rows
-        # Where a link reaches its limit, wall * rows is the share of the way there.
-        reach = jnp.where(jnp.abs(wall) < 1.001, 0.0, -wall * rows / 0.97)
-        gone = (jnp.abs(slope) < 1e-4) & (wall * rows < 0)  # it may go on as far as it likes
-        within = 1 / jnp.maximum(1, reach.max(0))
-        length = jnp.minimum(within, LONGEST / jnp.where(gone, 0.0, jnp.abs(rows)).max(0))
-        step = length * (newton + by_path * path + by_further * further)
-        lower = jnp.where(length < 1, mu * (1 + within * by_path) ** (length / within), lower)
 
         rounding = 1e-14 * jnp.abs(here.value)
         ceiling = here.value + (lower - mu) * here.value_by_mu + rounding + 0.01 * lower
@@ -134,7 +103,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
                 running=running,
                 converged=state.converged | done,
                 iterations=state.iterations + state.running,
-                mu=moved(lower, mu),
+                mu=moved(jnp.where(accepted, lower, mu), mu),
                 damping=moved(
                     jnp.where(accepted, state.damping / 10, 10 * state.damping + 1), state.damping
                 ),
@@ -155,3 +124,42 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
             lambda at: self.update(at.params, at.state, arrays, seen, final),
             jaxopt.OptStep(params, self.init_state(params, arrays, seen, first, final)),
         )
+
+
+def _propose(
+    arrays: Arrays, seen: Statistics, here: Expansion, root: Array, mu: Array, final: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The next step and barrier; what a Newton step would gain; and the path's tangent."""
+    wall = here.slopes.wall
+    asymptotic = jnp.abs(wall) < 1.001  # the nearer limit is at an infinite predictor
+
+    def descend(by_row: Array) -> tuple[Array, Array]:
+        step = -linear.solve(root, jnp.tensordot(arrays.matrix.T, by_row, 1))
+        return step, jnp.tensordot(arrays.matrix, step, 1)
+
+    newton, newton_rows = descend(here.gradient)
+    path, tangent = descend(mu * here.gradient_by_mu)
+    gain = -(here.gradient * newton_rows).sum(0)
+
+    # A wholly recovered cohort may hold the point against a curved wall, along which long steps
+    # jam. There the path is followed more closely.
+    wary = ((seen.lost <= 0) & (trailing(arrays.grid.entries, wall) > 0)).any((0, 1))
+    centred = gain < jnp.where(wary, CENTRED / 20, CENTRED) * mu
+    # About the number of limits that press on the point. With none, the barrier can drop fast.
+    pressure = jnp.abs((here.gradient_by_mu * tangent).sum(0))
+    aim = mu * jnp.minimum(1 / jnp.where(wary, 3, SHRINK), pressure)
+    lower = jnp.where(centred, jnp.maximum(aim, final), mu)
+
+    # A predictor on its way to infinity moves with log mu, further than the tangent says.
+    leaving = jnp.clip(wall * tangent, 0, 1) * asymptotic
+    further, further_rows = descend(-mu * trailing(arrays.weight, wall) * wall * leaving**2)
+    by_path = lower / mu - 1
+    by_further = jnp.log(lower / mu) - by_path
+    rows = newton_rows + by_path * tangent + by_further * further_rows
+
+    # Where a link reaches its limit, wall * rows is the share of the way there.
+    within = 1 / jnp.maximum(1, jnp.where(asymptotic, 0.0, -wall * rows / 0.97).max(0))
+    gone = (jnp.abs(here.slopes.on_unit) < 1e-4) & (wall * rows < 0)  # so may go on any distance
+    length = jnp.minimum(within, LONGEST / jnp.where(gone, 0.0, jnp.abs(rows)).max(0))
+    lower = jnp.where(length < 1, mu * (1 + within * by_path) ** (length / within), lower)
+    return length * (newton + by_path * path + by_further * further), lower, gain, tangent

@@ -65,7 +65,7 @@ def maximise(
     rules: Rules, arrays: Arrays, task: Task, *, expected: bool, matrices: bool
 ) -> tuple[Maximum, Matrices | None]:
     """Fit each replicate, with errors from the observed or the `expected` information."""
-    from jaxband._core.newton import BarrierNewton  # jaxopt is not needed to run a cached program
+    from jaxband._core.newton import BarrierNewton  # jaxopt is slow to import
 
     seen = _statistics(arrays, task)
     mu = task.last * size(seen)
@@ -73,10 +73,15 @@ def maximise(
     at, state = solver.run(task.start.T, arrays, seen, task.first, mu)
     at = at + jnp.where(state.converged, state.step, 0.0)
     eta = likelihood.predictors(arrays, at)
-    curvature = state.curvature
+    point = Point(rules, arrays, eta, mu)
+    rows = summarise(point, state.curvature, state.tangent)
     if expected:
-        curvature = _expected_curvature(rules, arrays, task, eta, mu)
-    rows = summarise(Point(rules, arrays, eta, mu), curvature, state.tangent)
+        # Nothing presses on a limit in the expected table, so those rates are held there.
+        held = (rows.status == BOUNDARY)[: len(eta)]
+        variance, root, _ = point.errors(_expected_curvature(rules, arrays, task, eta, mu), held)
+        rows = rows._replace(
+            se=jnp.where(rows.status == OK, jnp.sqrt(variance), jnp.nan), root=root
+        )
     found = Maximum(
         at.T,
         state.loglik,
@@ -92,7 +97,7 @@ def maximise(
     def report(coefficients: Array) -> Array:
         return likelihood.reported(rules, arrays, likelihood.predictors(arrays, coefficients))
 
-    hessian = project(arrays, curvature, jnp.zeros_like(eta))
+    hessian = project(arrays, state.curvature, jnp.zeros_like(eta))
     return found, Matrices(rows.root[..., 0], hessian[..., 0], jax.jacfwd(report)(at[:, 0]))
 
 

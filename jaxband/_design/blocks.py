@@ -1,5 +1,6 @@
 """One rate compiled for a table: its rows, their labels, fixed values and design matrix."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from numbers import Integral
@@ -175,7 +176,7 @@ def _columns(
         name: len(column.cat.categories) for name, column in frame.select_dtypes("category").items()
     }
     for term in formula.terms:
-        size = np.prod([float(levels.get(factor.expr, 1)) for factor in term.factors])
+        size = math.prod(levels.get(factor.expr, 1) for factor in term.factors)
         if min(size, len(frame)) > MOST_COEFFICIENTS or size * len(frame) > 1e8:
             raise ModelError(
                 f"{place} has the term {term}, with {size:,.0f} levels over {len(frame):,} rates, "

@@ -19,7 +19,7 @@ from jaxband._errors import ModelError
 from jaxband._spec.family import Call, Family, IntervalCall, arguments
 from jaxband._spec.parameters import Estimate
 
-MOST_NUMBERS = 1e8  # nodes times coefficients, the size of the Hessian's working arrays
+MOST_NUMBERS = 3e7  # nodes times coefficients, the size of the Hessian's working arrays
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ def row_values(compiled: Compiled, values: Mapping[str, Any]) -> np.ndarray:
     """
     if not isinstance(values, Mapping):
         raise ModelError(
-            f"The values are {values!r}. Give a dict with an entry for each of {list(compiled.blocks)}."
+            f"The values are {values!r}. Give a dict with the keys {list(compiled.blocks)}."
         )
     for name in set(values) - set(compiled.blocks):
         raise ModelError(f"The model has no parameter {name!r}. {choices(name, compiled.blocks)}")

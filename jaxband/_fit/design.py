@@ -134,7 +134,6 @@ class Design:
             matrix.to_string(max_rows=40, max_cols=12, float_format="{:g}".format)
             for matrix in self.matrices.values()
         ]
-        parts += [
-            f"Cell probabilities at the starting values\n{table.for_print(self.probabilities()).to_string(index=False, max_rows=40)}"
-        ]
+        cells = table.for_print(self.probabilities()).to_string(index=False, max_rows=40)
+        parts.append(f"Cell probabilities at the starting values\n{cells}")
         return "\n\n".join(parts)

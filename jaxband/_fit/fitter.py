@@ -7,6 +7,7 @@ exactly what a single fit gets.
 
 import itertools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,12 +61,12 @@ class Fitter:
         self.lanes, self.block, self.chunk = self._sizes()
         self._turn = itertools.count()
         # Everything is compiled now, side by side, so that no later counts can cause a pause.
-        tasks = [lambda: identify(engine)] + [
-            lambda device=device, short=short: self._bind(device, short)  # type: ignore[misc]
-            for device in self.devices
-            for short in (True, False)
-        ]
-        self.identified, *self._programs = workers.in_order(lambda task: task(), tasks, 3)
+        with ThreadPoolExecutor(2) as pool:
+            binding = [
+                pool.submit(self._bind, on, short) for on in self.devices for short in (True, False)
+            ]
+            self.identified = identify(engine)
+            self._programs = [bound.result() for bound in binding]
 
     def _sizes(self) -> tuple[int, int, int]:
         """Replicates in one Hessian, in one shortcut, and in one piece of work; powers of 2."""

@@ -2,6 +2,7 @@
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,9 +65,9 @@ def row_names(labels: pd.DataFrame) -> list[str]:
 def for_print(table: pd.DataFrame) -> pd.DataFrame:
     """A table as text, with blanks for what is missing and without columns that are all blank."""
 
-    def text(value: object, name: object) -> str:
+    def text(value: Any, name: object) -> str:
         if not isinstance(value, float) or math.isnan(value):
-            return "" if pd.isna(value) else str(value)  # type: ignore[call-overload]
+            return "" if pd.isna(value) else str(value)
         if name in DECIMALS or value == 0 or 1e-3 <= abs(value) < 1e4:
             return f"{value:.{DECIMALS.get(name, 4)}f}"
         return f"{value:,.0f}" if abs(value) >= 1 else f"{value:.2e}"

@@ -35,17 +35,7 @@ def likelihood_ratio(first: Fit, second: Fit, /) -> ChiSquare:
         raise ModelError(
             f"{both} have c_hat {reduced.c_hat:g} and {general.c_hat:g}. Give both the same."
         )
-    df = general.n_parameters - reduced.n_parameters
-    if df == 0:
-        raise ModelError(
-            f"{both} both have {general.n_parameters} parameters, so neither is nested in the "
-            "other as a simpler case. Rank them with jb.compare."
-        )
-    if not all(_reproduces(general, reduced, seed) for seed in range(2)):
-        raise ModelError(
-            f"{reduced.model.name} is not nested in {general.model.name}: it allows tables that "
-            "the larger model cannot match. Rank them with jb.compare."
-        )
+    df = degrees_of_freedom(reduced, general)
     statistic = 2 * (general.loglik - reduced.loglik)
     if statistic < -1e-4:
         raise ModelError(
@@ -54,6 +44,23 @@ def likelihood_ratio(first: Fit, second: Fit, /) -> ChiSquare:
             "or use one family for both."
         )
     return chi_square(max(statistic, 0) / general.c_hat, df)
+
+
+def degrees_of_freedom(reduced: Fit, general: Fit) -> int:
+    """The difference in parameters, if the first fit's model is nested in the second's."""
+    df = general.n_parameters - reduced.n_parameters
+    if df <= 0:
+        raise ModelError(
+            f"{reduced.model.name} has {reduced.n_parameters} parameters and {general.model.name} "
+            f"{general.n_parameters}, so it is not nested in it as a simpler case. Rank them with "
+            "jb.compare."
+        )
+    if not all(_reproduces(general, reduced, seed) for seed in range(2)):
+        raise ModelError(
+            f"{reduced.model.name} is not nested in {general.model.name}: it allows tables that "
+            "the larger model cannot match. Rank them with jb.compare."
+        )
+    return df
 
 
 def _same(one: Recoveries, other: Recoveries) -> bool:

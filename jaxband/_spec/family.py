@@ -50,7 +50,7 @@ class Rate:
         if chosen not in allowed:
             kind = "any positive number" if self.positive else "a probability"
             raise ModelError(
-                f"{name} is {kind} and cannot take the {chosen} link. {choices(chosen, allowed)}"
+                f"{name} is {kind} and has no {chosen} link. {choices(chosen, allowed)}"
             )
         return links.find(chosen, not self.positive)
 
@@ -60,7 +60,7 @@ class Interval(NamedTuple):
 
     Attributes:
         survival: The chance that it is alive at the next.
-        recovery: The chance that its band is recovered in between; with several modes, one for each.
+        recovery: The chance that its band is recovered in between, or one for each mode.
         after_season: The chance that a bird alive just after the hunting season is alive at the
             next banding. A family that gives it can use post-season and spring releases.
     """

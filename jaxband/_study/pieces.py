@@ -70,7 +70,7 @@ def job(
         for block in compiled.blocks.values()
         if block.columns
     ]
-    numbers = [data.released, data.intervals, cells, centre, c_hat, *tables]
+    numbers: list[Any] = [data.released, data.intervals, cells, centre, c_hat, *tables]
     described = [
         [type(model).__name__, model.age_classes, *map(str, model.parameters.values())],
         [table.row_names(compiled.labels), seed, restarts],
@@ -85,9 +85,9 @@ _preparing = threading.Lock()
 
 
 @functools.lru_cache(maxsize=8)
-def _prepared(job: Job, family: type) -> tuple[Fitter, Reference]:
+def _prepared(job: Job, model: Family) -> tuple[Fitter, Reference]:
     fitter = Fitter(
-        Engine(compile_model(job.model, job.expected)), restarts=job.restarts, device=job.device
+        Engine(compile_model(model, job.expected)), restarts=job.restarts, device=job.device
     )
     return fitter, fitter.reference(job.expected.counts)
 
@@ -95,7 +95,7 @@ def _prepared(job: Job, family: type) -> tuple[Fitter, Reference]:
 def run(job: Job, first: int, stop: int) -> np.ndarray:
     """The `SUMS` (sum, row) over replicates `first` to `stop`."""
     with _preparing:
-        fitter, reference = _prepared(job, type(job.model))
+        fitter, reference = _prepared(job, job.model)
     parts = []
     for at in range(first, stop, fitter.chunk):
         counts = draw(

@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxband._design.blocks import select
 from jaxband._errors import ModelError
-from jaxband._fit import nesting, single, table, workers
+from jaxband._fit import single, table, workers
 from jaxband._fit.draws import draw
 from jaxband._fit.engine import LAST_BARRIER, Engine
 from jaxband._fit.fitter import Fitter
 from jaxband._fit.result import Fit
+from jaxband._inference.ratio import degrees_of_freedom
 from jaxband._spec.parameters import by_labels, number
 from jaxband._study.truth import Truth
 
@@ -51,8 +52,7 @@ class Test:
 
         self.truth, self.c_hat = truth, c_hat
         self.fits = fit_expected(null), fit_expected(general)
-        nesting.check(*self.fits)
-        self.df = self.fits[1].n_parameters - self.fits[0].n_parameters
+        self.df = degrees_of_freedom(*self.fits)
         self.critical = stats.chi2.isf(fraction("alpha", alpha), self.df)
         self.power = lambda noncentrality: float(
             stats.ncx2.sf(self.critical, self.df, noncentrality)
@@ -108,10 +108,10 @@ class Test:
 
 
 def cv_margin(truth: Truth, fit: Fit, targets: Any, c_hat: float) -> Margin:
-    """How far releases beat the target CV of each chosen rate, given a fit to the expected table."""
+    """How far releases beat each chosen rate's target CV, given a fit to the expected table."""
     estimates = fit.estimates
     cells = {
-        key: estimates[key].to_numpy(dtype=object, na_value=None)
+        key: np.where(estimates[key].isna(), None, estimates[key].astype(object))  # type: ignore[call-overload]
         for key in estimates.columns.difference(table.VALUES)
     }
     estimable = (estimates["status"] == "ok").to_numpy()
@@ -121,7 +121,7 @@ def cv_margin(truth: Truth, fit: Fit, targets: Any, c_hat: float) -> Margin:
         if not chosen.any():
             raise ModelError(
                 f"cv is given for {', '.join(map(repr, key))}, but the design can estimate no such "
-                "rate. Name a parameter, and perhaps a year, age or group, that `precision` lists as ok."
+                "rate. Name one that `precision` lists as ok."
             )
         if number(cv, "A target CV") <= 0:
             raise ModelError(f"A target CV is {cv}. Give a positive number, such as 0.1.")

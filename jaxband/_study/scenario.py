@@ -163,8 +163,8 @@ class Scenario:
         return Plan(table, replace(self, releases=self._truth.expected(released)))
 
     def _test(self, null: Family, general: Family | None, alpha: float) -> planning.Test:
-        engines = (self._truth.engine_for(model) for model in (null, general or self.model))
-        return planning.Test(self._truth, *engines, alpha=alpha, c_hat=self.c_hat)
+        simple, full = map(self._truth.engine_for, (null, general or self.model))
+        return planning.Test(self._truth, simple, full, alpha, self.c_hat)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,7 +172,7 @@ class Plan:
     """What `Scenario.cheapest` finds.
 
     Attributes:
-        table: For each kind of bird, the number to band ``each_year``, and the ``cost`` of all years.
+        table: For each kind of bird, the number to band ``each_year``, and its whole ``cost``.
         scenario: The scenario with those releases.
     """
 

@@ -98,7 +98,7 @@ def _from_fit(compiled: Compiled, fit: Fit) -> dict[str, np.ndarray]:
         compiled.birds.informative, fit._compiled.birds.informative
     )
     if same_cohorts and compiled.model == fit.model and not compiled.random:
-        # Confounded rates are arbitrary, but in the same design give the same cells whatever they are.
+        # Confounded rates are arbitrary, but in the same design they give the same cells.
         estimate = np.where(
             np.isfinite(estimate), estimate, fit._engine.at(fit._found.coefficients)[0]
         )

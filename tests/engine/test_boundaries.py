@@ -52,11 +52,17 @@ def test_thin_tables_reach_the_bounded_maximum(seed):
 HIGH = [[9, 7, 6, 4], [0, 6, 3, 1], [0, 0, 8, 0], [0, 0, 0, 7]]
 
 
-@pytest.mark.parametrize("link", ["logit", "log", "identity", "cloglog", "sin"])
-def test_every_link_stops_at_the_boundary_with_the_errors_of_the_fixed_model(link):
+@pytest.mark.parametrize(
+    ("link", "information"),
+    [
+        *((link, "observed") for link in ("logit", "log", "identity", "cloglog", "sin")),
+        ("logit", "expected"),
+    ],
+)
+def test_every_link_stops_at_the_boundary_with_the_errors_of_the_fixed_model(link, information):
     data = table(np.array(HIGH) * [1, 1, 0, 1], [100, 120, 110, 90])
     linked = jb.Parameter("~ time", link=link)
-    fit = jb.Brownie(S=linked, f=linked).fit(data).estimates
+    fit = jb.Brownie(S=linked, f=linked).fit(data, information=information).estimates
     on = fit[fit["status"] == "boundary"]
     assert {("f", 0), ("S", 1)} == set(zip(on["parameter"], on["estimate"], strict=True))
     held = {
@@ -64,7 +70,11 @@ def test_every_link_stops_at_the_boundary_with_the_errors_of_the_fixed_model(lin
         for name, part in on.groupby("parameter")
     }
     numbers = ["estimate", "se", "lower", "upper"]
-    assert_allclose(fit[numbers], jb.Brownie(**held).fit(data).estimates[numbers], rtol=1e-5)
+    assert_allclose(
+        fit[numbers],
+        jb.Brownie(**held).fit(data, information=information).estimates[numbers],
+        rtol=1e-5,
+    )
 
 
 def test_a_maximum_that_only_touches_the_boundary_is_held_there():

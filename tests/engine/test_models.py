@@ -239,7 +239,7 @@ def test_bad_models_are_refused_clearly(mallards, make, message):
 
 def test_families_that_the_table_cannot_support(mallards):
     adults = mallards.to_frame().query("age == 'adult'")
-    with pytest.raises(jb.ModelError, match="depends on H. It needs young birds"):
+    with pytest.raises(jb.ModelError, match=r"depends on H\. It needs young birds"):
         jb.Johnson().fit(adults)
     with pytest.raises(jb.ModelError, match="Use TwiceYearly"):
         jb.Brownie().fit(jb.example("brownie_twice_yearly"))
@@ -256,7 +256,7 @@ def test_families_that_the_table_cannot_support(mallards):
 def test_too_many_coefficients_are_refused_before_any_work():
     years = list(range(1900, 2000))
     table = pd.DataFrame({"year": years, "released": 100} | dict.fromkeys(years, 0))
-    with pytest.raises(jb.ModelError, match="too large|limits"):
+    with pytest.raises(jb.ModelError, match="too large"):
         jb.Brownie(f="~ cohort * time").compile(table)
 
 

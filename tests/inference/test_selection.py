@@ -48,7 +48,7 @@ def test_nesting_is_judged_by_the_cells(brownie, h7, h8):
     ]:
         with pytest.raises(jb.ModelError, match="not nested"):
             jb.likelihood_ratio(small.fit(data), large.fit(data))
-    with pytest.raises(jb.ModelError, match="both have 17"):
+    with pytest.raises(jb.ModelError, match=r"has 17 parameters and .* 17, so it is not nested"):
         jb.likelihood_ratio(brownie, jb.Seber().fit(data))
     with pytest.raises(jb.ModelError, match="different tables"):
         jb.likelihood_ratio(brownie, jb.Brownie(S="~ 1").fit(data.with_counts(data.counts // 2)))

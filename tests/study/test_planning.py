@@ -45,7 +45,7 @@ def test_a_fit_serves_as_the_truth_even_with_confounded_rates():
     fit = jb.TwiceYearly(f="~ new * time").fit(data)
     assert_allclose(jb.Scenario(fit.model, data, fit).expected.counts, fit.expected.counts)
     longer = jb.releases(range(1, 6), {"pre": 500, "post": 500}, extra_years=1)
-    with pytest.raises(jb.ModelError, match="no estimate of h.5"):
+    with pytest.raises(jb.ModelError, match=r"no estimate of h\(5"):
         jb.Scenario(fit.model, longer, fit)
 
 
