@@ -42,7 +42,6 @@ from ._spec.family import Rate as Rate
 from ._spec.parameters import Estimate as Estimate
 from ._spec.parameters import Parameter as Parameter
 from ._study.releases import releases as releases
-from ._study.scenario import Plan as Plan
 from ._study.scenario import Scenario as Scenario
 from ._study.study import study as study
 

@@ -135,7 +135,7 @@ class Scenario:
         cost: Any = 1.0,
         most: Any = None,
         alpha: float = 0.05,
-    ) -> Plan:
+    ) -> Cheapest:
         """The cheapest releases that reach a target CV, a target power, or both.
 
         Each age, season and group gets one number, at least 1, for all its years of banding.
@@ -160,7 +160,7 @@ class Scenario:
         table, released = allocation.cheapest(
             self.releases, lambda n: np.concatenate([margin(n) for margin in margins]), cost, most
         )
-        return Plan(table, replace(self, releases=self._truth.expected(released)))
+        return Cheapest(table, replace(self, releases=self._truth.expected(released)))
 
     def _test(self, null: Family, general: Family | None, alpha: float) -> planning.Test:
         simple, full = map(self._truth.engine_for, (null, general or self.model))
@@ -168,7 +168,7 @@ class Scenario:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Cheapest:
     """What `Scenario.cheapest` finds.
 
     Attributes:
