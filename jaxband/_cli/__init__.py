@@ -16,9 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_: print(
-            f"jaxband: warning: {message}", file=sys.stderr
-        )  # type: ignore[assignment]
+        warnings.showwarning = _show
         try:
             return getattr(commands, options.command)(options)
         except JaxbandError as error:
@@ -29,3 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 0
         except KeyboardInterrupt:
             return 130
+
+
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"jaxband: warning: {message}", file=sys.stderr)

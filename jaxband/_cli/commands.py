@@ -82,7 +82,8 @@ def plan(options: Namespace) -> int:
     elif options.cost:
         raise ModelError("--cost is used only to reach a target. Add one, such as --cv S=0.1.")
     precision = scenario.precision()
-    line = f"{scenario.releases.released.sum():,} released, {scenario.expected.counts.sum():,.0f} expected back"
+    banded, back = scenario.releases.released.sum(), scenario.expected.counts.sum()
+    line = f"{banded:,} released, {back:,.0f} expected back"
     text += of_estimates(f"Expected precision of {model.name}", [line], precision, []).text()
     _put(options, text, figures, "estimates", precision)
     return 0

@@ -49,7 +49,7 @@ def settings(texts: Iterable[str], option: str) -> dict[tuple[Any, ...], Any]:
 
 
 def by_parameter(texts: Iterable[str], option: str) -> dict[str, Any]:
-    """Settings whose first label is a parameter: a number for each, or a dict by the other labels."""
+    """Settings whose first label is a parameter: a number each, or a dict by the other labels."""
     found: dict[str, dict[tuple[Any, ...], Any]] = {}
     for labels, value in settings(texts, option).items():
         if not labels:

@@ -58,12 +58,9 @@ def _analysis(ranked: "jb.Comparison") -> dict[str, str]:
     sections = {"Models": ranked._repr_html_()}
     if len(ranked.fits) > 1:
         sections["Models"] += _figure("Model weights", jb.plot.weights, ranked)
-    sections["Goodness of fit"] = _if_possible(lambda: _goodness(general))
+    sections["Goodness of fit"] = _if_possible(_goodness, general)
     plotted = best.estimates.query("status != 'fixed'")["parameter"].unique()
-    plots = (
-        _if_possible(lambda name=name: _figure(name, jb.plot.estimates, best, name))
-        for name in plotted
-    )  # type: ignore[misc]
+    plots = (_if_possible(_figure, name, jb.plot.estimates, best, name) for name in plotted)
     sections["Estimates of the best model"] = best._repr_html_() + "".join(plots)
     if len(ranked.fits) > 1:
         sections["Estimates averaged over the models"] = _if_possible(
@@ -81,9 +78,9 @@ def _goodness(fit: "jb.Fit") -> str:
     )
 
 
-def _if_possible(part: Callable[[], str]) -> str:
+def _if_possible(part: Callable[..., str], *arguments: Any) -> str:
     try:
-        return part()
+        return part(*arguments)
     except jb.ModelError as error:
         return f"<p>Left out: {html.escape(str(error))}</p>"
 
