@@ -1,6 +1,11 @@
 """What every plot needs."""
 
-from matplotlib.axes import Axes
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def axes(ax: Axes | None) -> Axes:

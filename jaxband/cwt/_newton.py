@@ -24,10 +24,10 @@ class Hessian(NamedTuple):
 def _sums(problem: Problem, log_rates: Array, nudge: Array) -> Array:
     """Cost, variance and each cohort's -log(1 - risk), all convex or very nearly so.
 
-    ``nudge`` is 0. It moves the log sampling rate of one cell alone, so derivatives with respect
-    to it are those of the separate cells.
+    ``nudge`` is 0. It moves the log sampling rate of one cell alone, so first derivatives by
+    it are those of the separate cells.
     """
-    problem = problem._replace(decoding=problem.decoding * jnp.exp(nudge))
+    problem = problem._replace(decoding=problem.decoding * (1 + nudge))
     rates = jnp.exp(log_rates)
     totals = jnp.stack([problem.costs(rates).sum(), problem.variance(rates)])
     return jnp.concatenate([totals, -problem.log_power(rates)])

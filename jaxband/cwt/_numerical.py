@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.cache import Program
 from .._core.optimisers import jaxopt
 from .._core.runtime import float64
 from .._errors import ModelError
@@ -53,8 +54,8 @@ def _longest(values: Array, change: Array) -> Array:
     return 1 / jnp.maximum(1.0, jnp.max(-change / values) / 0.995)
 
 
-@jax.jit
-def _step(log_rates: Array, state: _State, task: _Task) -> tuple[Array, _State]:
+@Program
+def _step(_: None, log_rates: Array, state: _State, task: _Task) -> tuple[Array, _State]:
     def parts(values: Array) -> list[Array]:
         return jnp.split(values, [task.objective.size, task.objective.size + log_rates.size])
 
@@ -124,7 +125,7 @@ class _InteriorPoint(jaxopt.base.IterativeSolver):
         return _State(slack, multipliers, barrier, np.float64(np.inf))
 
     def update(self, log_rates: Array, state: _State, task: _Task) -> "jaxopt.OptStep":
-        return jaxopt.OptStep(*_step(log_rates, state, task))
+        return jaxopt.OptStep(*_step(None, log_rates, state, task))
 
 
 @float64
@@ -166,7 +167,7 @@ def minimise(
     inset = np.minimum(0.1, (high - low) / 4)
     start = np.clip(np.log(np.maximum(start, TINY_RATE)), low + inset, high - inset)
     solver = _InteriorPoint()
-    position, state = jax.device_get(solver.run(start, jax.device_put(task)))
+    position, state = solver.run(start, jax.device_put(task, jax.devices("cpu")[0]))
     if not state.error <= solver.tol:
         raise NoOptimum(
             "The search for the best rates did not converge. This can happen when the limits "

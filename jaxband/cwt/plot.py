@@ -3,16 +3,21 @@
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from .._drawing import axes, plain
 from .._errors import DataError
 from ._checks import Check
 from ._formulas import FEWEST_FIELD_TAGS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["field_precision", "precision_profile", "trend"]
 
