@@ -16,7 +16,8 @@ from jaxband._design.compiler import label_table
 from jaxband._errors import JaxbandWarning, ModelError, choices, one_of
 from jaxband._fit.result import Fit
 from jaxband._inference import checks, delta, views
-from jaxband._inference.result import Estimates, listed
+from jaxband._inference.result import Estimates
+from jaxband._random.naming import listed
 from jaxband._spec.parameters import number
 
 

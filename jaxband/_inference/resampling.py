@@ -14,7 +14,8 @@ from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit.result import Fit
 from jaxband._inference import checks, delta, profiles, ridge
 from jaxband._inference.refits import LEAST_FITTED, Refits
-from jaxband._inference.result import Estimates, listed, tabulate
+from jaxband._inference.result import Estimates, tabulate
+from jaxband._random.naming import listed
 
 
 def bootstrap(

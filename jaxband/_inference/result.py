@@ -82,13 +82,6 @@ def tabulate(
     return made
 
 
-def listed(labels: pd.DataFrame) -> str:
-    """Some rows' names, for a message."""
-    more = len(labels) - summary.MOST_NAMES
-    names = ", ".join(table.row_names(labels[: summary.MOST_NAMES]))
-    return f"{names} and {more:,} more" if more > 0 else names
-
-
 class ChiSquare(NamedTuple):
     """A chi-square statistic, its degrees of freedom, and the chance of a larger one."""
 

@@ -8,10 +8,11 @@ along a direction in which no cell does.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxband._design.blocks import MOST_COEFFICIENTS
 from jaxband._design.compiler import Compiled
-from jaxband._fit import summary, table
+from jaxband._random.naming import listed
 from jaxband._random.surface import Local, Surface
 
 WEAK = 0.25  # a standard error of the log odds: the odds are not known to within a factor of 1.6
@@ -84,27 +85,29 @@ def _moves(drift: np.ndarray) -> np.ndarray:
 
 def notes(compiled: Compiled, known: Support, assumptions: str) -> list[str]:
     """Say which rates the bands identify, and what the others rest on."""
-    estimated, said = ~compiled.fixed, []
-    if (known.assumed & estimated).any():
-        sound = _listed(compiled, estimated & ~known.assumed) or "none of the rates"
+
+    def named(chosen: np.ndarray) -> str:
+        return listed(_by_rate(compiled, chosen & ~compiled.fixed))
+
+    said = []
+    if assumed := named(known.assumed):
         said.append(
-            f"The bands identify {sound}. They say little or nothing of "
-            f"{_listed(compiled, known.assumed & estimated)}: any numbers for these rest on "
-            f"{assumptions}."
+            f"The bands identify {named(~known.assumed) or 'none of the rates'}. They say little "
+            f"or nothing of {assumed}: any numbers for these rest on {assumptions}."
         )
-    if (known.borrowed & estimated).any():
+    if borrowed := named(known.borrowed):
         said.append(
-            f"Borrowed: {_listed(compiled, known.borrowed & estimated)}. The bands alone do not "
-            "settle these, so they lean on the other levels of the random effects."
+            f"Borrowed: {borrowed}. The bands alone do not settle these, so they lean on the "
+            "other levels of the random effects."
         )
     return said
 
 
-def _listed(compiled: Compiled, chosen: np.ndarray) -> str:
-    """The chosen rows by name, or just the rate's name if all its rows are chosen."""
-    names = []
-    for name, rows in compiled.rows.items():
-        own = chosen[rows]
-        names += [name] if own.all() else table.row_names(compiled.labels[rows][own])
-    more = len(names) - summary.MOST_NAMES
-    return ", ".join(names[: summary.MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")
+def _by_rate(compiled: Compiled, chosen: np.ndarray) -> pd.DataFrame:
+    """The chosen rows' labels, or just the rate's name if all its rows are chosen."""
+    return pd.concat(
+        compiled.labels[rows][["parameter"]][:1]
+        if chosen[rows].all()
+        else compiled.labels[rows][chosen[rows]].astype(object)
+        for rows in compiled.rows.values()
+    )
