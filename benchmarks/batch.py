@@ -26,14 +26,15 @@ from jaxband._fit import workers
 CORES = workers.how_many(None, workers.devices("cpu"))
 ADDITIVE = jb.Brownie(S="~ age + time", f="~ age + time")
 
-# name, model, years, birds of each age a year, replicates for jaxband and for each peer
+# name, model, years, birds of each age a year, replicates for jaxband and for each peer, options
 WORKLOADS = [
-    ("Johnson, 5 years", jb.Johnson(), 5, 1000, 400_000, 8000),
-    ("Johnson, 10 years", jb.Johnson(), 10, 1000, 150_000, 3000),
-    ("Johnson, 30 years", jb.Johnson(), 30, 1000, 15_000, 300),
-    ("age + time, 10 years", ADDITIVE, 10, 1000, 100_000, 3000),
-    ("Johnson, 10 years, sparse", jb.Johnson(), 10, 100, 20_000, 2000),
-    ("age + time, 10 years, sparse", ADDITIVE, 10, 100, 2000, 2000),
+    ("Johnson, 5 years", jb.Johnson(), 5, 1000, 400_000, 8000, {}),
+    ("Johnson, 10 years", jb.Johnson(), 10, 1000, 150_000, 3000, {}),
+    ("Johnson, 30 years", jb.Johnson(), 30, 1000, 15_000, 300, {}),
+    ("age + time, 10 years", ADDITIVE, 10, 1000, 100_000, 3000, {}),
+    ("Johnson, 10 years, sparse", jb.Johnson(), 10, 100, 20_000, 2000, {}),
+    ("age + time, 10 years, sparse", ADDITIVE, 10, 100, 2000, 2000, {}),
+    ("The same, with restarts=0", ADDITIVE, 10, 100, 10_000, 2000, {"restarts": 0}),
 ]
 
 
@@ -122,18 +123,19 @@ def main():
     print(f"| {' | '.join(head)} |\n{'|---' * len(head)}|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(shutil.copytree(Path(__file__).parent / "tmb", Path(scratch) / "tmb"))
-        for name, model, years, released, ours, theirs in WORKLOADS:
+        for name, model, years, released, ours, theirs, given in WORKLOADS:
             truth = scenario(years, released)
             counts = truth.simulate(ours, seed=1)
-            cells = measure(model, truth, counts, counts[:theirs], folder, peers)
+            cells = measure(model, truth, counts, counts[:theirs], folder, peers, given)
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-def measure(model, truth, counts, shared, folder, peers):
-    compiling, _ = timed(lambda: model.fit_batch(truth.releases, counts[:1]))
-    runs = [
-        timed(lambda: model.fit_batch(truth.releases, counts, progress=False)) for _ in range(3)
-    ]
+def measure(model, truth, counts, shared, folder, peers, options):
+    def fit(tables):
+        return timed(lambda: model.fit_batch(truth.releases, tables, progress=False, **options))
+
+    compiling, _ = fit(counts[:1])
+    runs = [fit(counts) for _ in range(3)]
     rate, batch = len(counts) / np.median([seconds for seconds, _ in runs]), runs[0][1]
     cells = [f"{rate:,.0f}", f"{batch.converged.mean():.2%}", f"{compiling:.1f}"]
     cells.append(against(rate, batch.loglik, tmb(model, truth, shared, folder)))

@@ -67,3 +67,10 @@ def test_the_oldest_entries_go_when_it_is_full(folder, compiles, monkeypatch):
     os.utime(entry, (0, 0))
     monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * entry.stat().st_size)
     assert [compiles(3), compiles(3), compiles()] == [True, False, True]
+
+
+def test_programs_that_differ_only_in_an_unused_argument_are_kept_apart(folder):
+    for size in (2, 3, 2):
+        double = cache.Program(lambda _, used, unused: 2 * used)
+        assert double(None, np.ones(1), np.ones(size)).tolist() == [2]
+    assert len(list(folder.iterdir())) == 2

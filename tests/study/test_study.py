@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -126,6 +127,12 @@ def test_failures_are_counted_and_progress_is_shown(truth, capsys):
     empty = rare.simulate(200, seed=1).sum(axis=(1, 2, 3)) == 0
     assert table["failures"].iloc[0] == empty.mean()
     assert "200/200" in capsys.readouterr().err
+
+
+def test_a_cluster_without_dask_says_what_to_install(truth, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(jb.JaxbandError, match=r'pip install "\.\[dask\]"'):
+        jb.study(truth, replicates=2, seed=1, client=object())
 
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process by signal")
