@@ -4,13 +4,16 @@ Abundance is the harvest divided by this share. In autumn it is the harvest rate
 that times survival from the spring banding to the autumn one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxband._bayes import figures
 from jaxband._core import programs
+from jaxband._core.links import Array
 from jaxband._design.compiler import Compiled
 from jaxband._errors import ModelError
 from jaxband._spec.family import IntervalCall
@@ -28,21 +31,33 @@ class Cases(NamedTuple):
     in_spring: np.ndarray  #: whether this is a spring abundance
 
 
-def _at(compiled: Compiled, rows: np.ndarray, entries: np.ndarray, late: bool) -> np.ndarray:
-    """The harvest rate, or else survival from spring, (bird-year, set) for rows (row, set)."""
+def _inputs(
+    compiled: Compiled, entries: np.ndarray, late: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The rows (slot, bird-year) and facts behind these bird-years, with no band lost.
+
+    After the model's rows come the spare one, and then a rate of 1.
+    """
     birds, grid, interval = compiled.birds, compiled.arrays.grid, compiled.rules.interval
     assert isinstance(interval, IntervalCall)
     step = birds.step[entries]
     track = grid.path[birds.cohort[entries], step]
-    spare = np.full((1, rows.shape[1]), np.nan)
-    rates = np.vstack([rows[: compiled.n_rows], spare])[grid.rows[:, step, track]]
+    behind = grid.rows[:, step, track]
     for name, slot in interval.call.slots:
         if name in LOSSES:
-            rates[np.atleast_1d(slot)] = 1.0
-    facts = {name: fact[step, track, None] for name, fact in grid.facts.items()}
+            behind[np.atleast_1d(slot)] = compiled.n_rows + 1
+    facts = {name: fact[step, track] for name, fact in grid.facts.items()}
     if "late" in facts:
         facts["late"] = np.full_like(facts["late"], late)
-    survival, recovery = programs.interval(compiled.rules, rates, facts)
+    return behind, facts
+
+
+def _at(compiled: Compiled, rows: np.ndarray, entries: np.ndarray, late: bool) -> np.ndarray:
+    """The harvest rate, or else survival from spring, (bird-year, set) for rows (row, set)."""
+    behind, facts = _inputs(compiled, entries, late)
+    rates = np.vstack([rows[: compiled.n_rows], np.outer([np.nan, 1], np.ones(rows.shape[1]))])
+    facts = {name: fact[:, None] for name, fact in facts.items()}
+    survival, recovery = programs.interval(compiled.rules, rates[behind], facts)
     return np.where(entries[:, None] < 0, np.nan, survival if late else recovery.sum(axis=0))
 
 
@@ -52,6 +67,23 @@ def share(compiled: Compiled, cases: Cases, rows: np.ndarray) -> np.ndarray:
     if cases.in_spring.any():
         result *= np.where(cases.in_spring[:, None], _at(compiled, rows, cases.spring, True), 1)
     return result
+
+
+def function(compiled: Compiled, cases: Cases) -> Callable[[Array], Array]:
+    """The shares as a JAX function of the rows, for cases in which the model has them."""
+
+    def interval(rows: Array, entries: np.ndarray, late: bool) -> tuple[Array, Array]:
+        behind, facts = _inputs(compiled, entries, late)
+        rates = jnp.concatenate([rows[: compiled.n_rows], jnp.array([0.5, 1.0])])
+        return compiled.rules.interval(list(rates[behind]), facts)
+
+    def shares(rows: Array) -> Array:
+        autumn = interval(rows, cases.autumn, False)[1].sum(axis=0)
+        if not cases.in_spring.any():
+            return autumn
+        return autumn * jnp.where(cases.in_spring, interval(rows, cases.spring, True)[0], 1.0)
+
+    return shares
 
 
 def find(compiled: Compiled, harvest: pd.DataFrame) -> Cases:

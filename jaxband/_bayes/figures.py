@@ -9,8 +9,8 @@ import pandas as pd
 from jaxband._design.bird_years import BirdYears
 from jaxband._errors import DataError, choices
 from jaxband._fit import table
+from jaxband._inference import checks
 from jaxband._io.covariates import read_covariates
-from jaxband._spec.parameters import Estimate
 
 
 def keys(figures: pd.DataFrame) -> list[str]:
@@ -24,10 +24,9 @@ def read(given: Any, name: str, birds: BirdYears) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame | str | PathLike):
         figures = _from_table(given, name, birds)
     else:
-        estimate = given if isinstance(given, Estimate) else Estimate(given)
         rows = [
             (year, value, se)
-            for labels, value, se in estimate._pieces(years, name)
+            for labels, value, se in checks.figure(given, name)._pieces(years, name)
             for year in labels or years
         ]
         figures = pd.DataFrame(rows, columns=["year", "value", "se"])

@@ -8,23 +8,21 @@ import pandas as pd
 
 from jaxband._bayes import chains, distributions, exposure, figures
 from jaxband._bayes.posterior import Posterior
+from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
 from jaxband._data import Recoveries
 from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import Compiled, label_table
 from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit import table
 from jaxband._fit.result import Fit
+from jaxband._inference import delta
 from jaxband._io.reader import read
+from jaxband._random.naming import listed
 from jaxband._spec.parameters import Estimate, Parameter, number
 
 # A rate that varies this much, relative to its mean, is like that from no recovery at all (1.0)
 # and not like that from one (0.71). Its reciprocal then has no mean.
 MOST_VARIATION = 0.85
-
-MEANINGS = {
-    "boundary": "No recovery puts the harvest rate above 0, so there is no upper limit to {}.",
-    "confounded": "The bands give no harvest rate, or no single survival from spring, for {}.",
-}
 
 
 def lincoln(
@@ -54,8 +52,9 @@ def lincoln(
 
     Returns:
         The usual table, for ``autumn_abundance`` and any ``spring_abundance``, with errors that
-        include those of harvest and reporting. A year without recoveries has the status
-        ``boundary``, and a year without banded birds ``confounded``; neither has an estimate.
+        include those of harvest and reporting. A year without recoveries or harvest has the status
+        ``boundary``, and a year without banded birds ``confounded``; neither has an estimate. One
+        that leans on another rate at a boundary is ``boundary`` too, with an estimate but no error.
 
     >>> import jaxband as jb, pandas as pd
     >>> bands = pd.DataFrame({"year": [2020], "released": [1000], "2020": [100]})
@@ -77,16 +76,35 @@ def lincoln(
             raise ModelError(f"{source.model.name} did not converge. Use a model that does.")
         rho = _reporting(source._compiled, reporting, shot)
         cases = exposure.find(source._compiled, shot)
-        labels = _labels(birds, shot, cases.figure, cases.in_spring)
+        figure, labels = cases.figure, _labels(birds, shot, cases.figure, cases.in_spring)
         how: Any = _from_fit if isinstance(source, Fit) else _from_posterior
-        result = how(source, cases, labels, shot.iloc[cases.figure], rho.iloc[cases.figure])
+        result = how(source, cases, labels, shot.iloc[figure], rho.iloc[figure])
     else:
+        figure = np.arange(len(shot))
         result = _direct(birds, shot, figures.reporting(reporting, shot, birds), corrected)
-    for status, meaning in MEANINGS.items():
-        rows = result.loc[result["status"] == status, :"status"]
+    return _flagged(result, shot["value"].to_numpy()[figure] == 0)
+
+
+def _flagged(result: pd.DataFrame, none_shot: np.ndarray) -> pd.DataFrame:
+    """Warn of each row without a full answer. A harvest of 0 gives none."""
+    lost, held = (result["status"].to_numpy() == status for status in ("confounded", "boundary"))
+    has_value = result["estimate"].notna().to_numpy()
+    none_shot = none_shot & has_value
+    result.loc[none_shot, ["estimate", "se", "lower", "upper"]] = np.nan
+    result.loc[none_shot, "status"] = "boundary"
+    meanings = {
+        "No recovery puts the harvest rate above 0, so there is no upper limit to {}.": (
+            held & ~has_value
+        ),
+        "The harvest is 0, which gives no estimate of {}.": none_shot,
+        "A rate at a boundary leaves no Wald error for {}.": held & has_value & ~none_shot,
+        "The bands give no harvest rate, or no single survival from spring, for {}.": lost,
+    }
+    for meaning, chosen in meanings.items():
+        rows = result.loc[chosen, :"status"]
         if len(rows):
-            text = meaning.format(", ".join(table.row_names(rows)))
-            warnings.warn(f"{text} The status is {status!r}.", JaxbandWarning, stacklevel=2)
+            text = f"{meaning.format(listed(rows))} The status is {rows['status'].iloc[0]!r}."
+            warnings.warn(text, JaxbandWarning, stacklevel=3)
     return result
 
 
@@ -143,13 +161,20 @@ def _direct(
 def _from_fit(
     fit: Fit, cases: exposure.Cases, labels: pd.DataFrame, shot: pd.DataFrame, rho: pd.DataFrame
 ) -> pd.DataFrame:
-    """By the delta method, with rates at a boundary taken as known."""
-    rates = fit.estimates["estimate"].to_numpy()
-    share = exposure.share(fit._compiled, cases, rates[:, None])[:, 0]
-    status = np.where(np.isnan(share), "confounded", np.where(share > 0, "ok", "boundary"))
-    share = np.where(share > 0, share, np.nan)
-    slopes = exposure.slopes(fit._compiled, cases, rates)
-    variance = ((slopes @ fit.rate_covariance.fillna(0).to_numpy()) * slopes).sum(axis=1)
+    """By the delta method. A share made of confounded rates counts if the data determine it."""
+    compiled = fit._compiled
+    inside = fit._engine.at(fit._found.coefficients)[0]
+    present = ~np.isnan(exposure.share(compiled, cases, inside[:, None])[:, 0])
+    share, variance = np.full((2, len(labels)), np.nan)
+    status = np.full(len(labels), "confounded")
+    if present.any():
+        shares = exposure.function(compiled, exposure.Cases(*(part[present] for part in cases)))
+        found = delta.linearise(fit, delta.Quantity(labels[present], lambda rows, _: shares(rows)))
+        lost = found.status == CONFOUNDED
+        held = (found.status == BOUNDARY) | (found.estimate <= 0)
+        status[present] = np.select([lost, held], ["confounded", "boundary"], "ok")
+        share[present] = np.where(~lost & (found.estimate > 0), found.estimate, np.nan)
+        variance[present] = np.where(held, np.nan, (found.root**2).sum(axis=0))
     (H, se_H), (value, se_value) = (part[["value", "se"]].to_numpy().T for part in (shot, rho))
     estimate = H * value / share
     se = np.sqrt((se_H * value) ** 2 + (H * se_value) ** 2 + estimate**2 * variance) / share

@@ -1,7 +1,11 @@
-"""What inference asks of a fit before it begins."""
+"""What inference asks of a fit, and of outside figures, before it begins."""
+
+from collections.abc import Mapping
+from typing import Any
 
 from jaxband._errors import ModelError
 from jaxband._fit.result import Fit
+from jaxband._spec.parameters import Estimate
 
 
 def usable(fit: object, purpose: str, *, random: bool = True) -> Fit:
@@ -22,3 +26,17 @@ def usable(fit: object, purpose: str, *, random: bool = True) -> Fit:
             "model with fixed terms in their place, or draw from its posterior with `sample`."
         )
     return fit
+
+
+def figure(given: Any, name: str) -> Estimate:
+    """An `Estimate`, from what one is made of or from a dict of them by year."""
+    if isinstance(given, Estimate):
+        return given
+    try:
+        if not isinstance(given, Mapping):
+            return Estimate(given)
+        each = {year: figure(item, f"year {year}") for year, item in given.items()}
+        values = {year: item.value for year, item in each.items()}
+        return Estimate(values, [item.se for item in each.values()])
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None

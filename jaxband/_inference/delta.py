@@ -24,6 +24,7 @@ from jaxband._random.naming import listed
 
 ESTIMABLE = 1e-5  # the most of a gradient that may lie along flat directions
 SLIGHT = 0.1  # the share of a variance that rates at a boundary may add and be ignored
+TRIALS = 16  # arbitrary points, to tell a constant from a function that is level at the maximum
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,19 +70,21 @@ def linearise(fit: Fit, quantity: Quantity) -> Linear:
     probes[np.arange(len(singled)), singled] = 1
     probes[-1, :n_rows] = np.random.default_rng(0).uniform(1, 2, n_rows) * ~fit._compiled.fixed
     noise = scipy.linalg.block_diag(top.root, np.diag(errors))
-    points = np.hstack([top.values, np.tile(figures, (len(top.values), 1))])
+    drift = np.pad(top.drift, ((0, 0), (0, len(figures))))
+    elsewhere = np.random.default_rng(0).uniform(size=(TRIALS, n_rows))
+    rows = np.vstack([top.values, np.where(fit._compiled.fixed, top.values[0], elsewhere)])
+    points = np.hstack([rows, np.tile(figures, (len(rows), 1))])
     values, pushed = _push(
-        quantity, points, np.append(top.inside, figures), np.vstack([noise, probes])
+        quantity, points, np.append(top.inside, figures), np.vstack([noise, drift, probes])
     )
-    root, by_loose, by_held, by_any = np.split(
-        pushed, np.cumsum([len(noise), len(top.loose), len(held)])
+    root, by_drift, by_loose, by_held, by_any = np.split(
+        pushed, np.cumsum([len(noise), len(drift), len(top.loose), len(held)])
     )
-    estimate = values[0]
+    estimate, (values, trials) = values[0], np.split(values, [len(top.values)])
     with np.errstate(all="ignore"):
         se = np.linalg.norm(root, axis=0)
-        by_loose = by_loose * top.size[:, None]
-        along = np.linalg.norm(top.flat @ by_loose, axis=0)
-        slides = along > ESTIMABLE * np.linalg.norm(by_loose, axis=0)
+        adrift = np.linalg.norm(by_drift, axis=0) > SLIGHT * se
+        slides = (np.abs(by_loose) > 0).any(axis=0) & (adrift | _tilted(quantity, top, by_loose))
         # The gradient alone would pass a function that happens to be level at this one point.
         slides |= (np.abs(values - estimate) > 1e-3 * se + 1e-7 * np.abs(estimate)).any(axis=0)
         leans = (by_held != 0).any(axis=0)
@@ -99,9 +102,23 @@ def linearise(fit: Fit, quantity: Quantity) -> Linear:
             "or has no slope there. Check the function, and any rates that are fixed at 0 or 1."
         )
     slides |= np.isnan(estimate)
-    status = np.select([slides, leans, by_any[0] == 0], [CONFOUNDED, BOUNDARY, FIXED], OK)
+    # Without a slope an element is either given, or stuck at a limit of the function itself.
+    level = by_any[0] == 0
+    stuck = level & (np.isfinite(trials) & ~np.isclose(trials, estimate, atol=0)).any(axis=0)
+    status = np.select([slides, leans | stuck, level], [CONFOUNDED, BOUNDARY, FIXED], OK)
     blamed = np.concatenate([by_loose * slides, by_held * leans])
     return Linear(estimate, root, status, singled[(np.nan_to_num(blamed) != 0).any(axis=1)])
+
+
+def _tilted(quantity: Quantity, top: ridge.Ridge, by_loose: np.ndarray) -> np.ndarray:
+    """Whether each element's slopes on the confounded rows fail to cancel along the ridge."""
+    if len(top.loose) and top.judged is not top.inside:
+        point = np.append(top.judged, quantity.outside[0])
+        probes = 1.0 * (np.arange(len(point)) == top.loose[:, None])
+        by_loose = _push(quantity, point[None], point, probes)[1]
+    slopes = by_loose * top.size[:, None]
+    along = np.linalg.norm(top.flat @ slopes, axis=0)
+    return ~(along < ESTIMABLE * np.linalg.norm(slopes, axis=0))
 
 
 def _reach(fit: Fit, rows: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
 from jaxband._fit.engine import LAST_BARRIER
 from jaxband._fit.result import Fit
 from jaxband._fit.search import TIE
+from jaxband._random.laplace import MixedFit
 
 FLAT = 30.0  # a standard error on the link scale, from which a direction is taken to be flat
 
@@ -19,8 +20,10 @@ class Ridge(NamedTuple):
     values: np.ndarray  #: (point, row): the maximum as reported, then others just as high
     root: np.ndarray  #: (any, row): of the covariance, without flat directions or boundary rows
     loose: np.ndarray  #: the confounded rows
+    judged: np.ndarray  #: the point at which the next two hold
     size: np.ndarray  #: (loose,): their change for a unit step on the link scale
-    flat: np.ndarray  #: (any, loose): orthonormal steps that leave the likelihood as it is
+    flat: np.ndarray  #: (any, loose): unit steps that leave the likelihood as it is
+    drift: np.ndarray  #: (any, row): with random effects, steps that these counts do not resist
 
 
 def of(fit: Fit) -> Ridge:
@@ -30,19 +33,26 @@ def of(fit: Fit) -> Ridge:
     values = np.where(found.status == BOUNDARY, found.estimate, inside)
     root = fit._matrices.root @ fit._matrices.jacobian.T * (found.status != BOUNDARY)
     loose = np.flatnonzero(found.status == CONFOUNDED)
-    size = np.maximum(link_slope(inside, compiled.probability)[loose], 1e-300)
+    judged = fit._slack.rates if isinstance(fit, MixedFit) else inside
+    size = np.maximum(link_slope(judged, compiled.probability)[loose], 1e-300)
+    if isinstance(fit, MixedFit):
+        flat = _completed(fit._slack.steps[:, loose])
+        return Ridge(inside, values[None], root, loose, judged, size, flat, fit._drift.T)
     left, errors, right = np.linalg.svd(root[:, loose] / size, full_matrices=False)
     is_flat = errors > FLAT
     left, flat = left[:, is_flat], right[is_flat]
-    # A row can be confounded without a flat direction, as between two separate maxima.
-    alone = np.eye(len(loose))[np.linalg.norm(flat, axis=0) < 1e-3]
     points = [values]
-    if is_flat.any() and not compiled.random:
+    if is_flat.any():
         steps = (left / errors[is_flat]).T @ fit._matrices.root
         for other in _slide(fit, steps):
             points.append(np.where(found.status == CONFOUNDED, other, values))
     sound = root - left @ (left.T @ root)
-    return Ridge(inside, np.array(points), sound, loose, size, np.vstack([flat, alone]))
+    return Ridge(inside, np.array(points), sound, loose, inside, size, _completed(flat), root[:0])
+
+
+def _completed(flat: np.ndarray) -> np.ndarray:
+    """A row can be confounded without a flat direction, as between two maxima. Give it its own."""
+    return np.vstack([flat, np.eye(flat.shape[1])[np.linalg.norm(flat, axis=0) < 1e-3]])
 
 
 def link_slope(values: np.ndarray, probability: np.ndarray) -> np.ndarray:

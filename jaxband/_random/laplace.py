@@ -35,6 +35,8 @@ class MixedFit(Fit):
 
     _variation: pd.DataFrame
     _support: support.Support
+    _slack: support.Slack
+    _drift: np.ndarray  #: (row, any): the change along directions that these counts leave flat
 
     @property
     def variation(self) -> pd.DataFrame:
@@ -126,8 +128,8 @@ def _result(marginal: Marginal, mode: Mode, errors: _Errors) -> MixedFit:
     # A rate that the likelihood lets slide is at a boundary if it has slid to a limit.
     probability, rates = compiled.probability, local.rates
     on_unit = unit(rates, probability)
-    drift = np.linalg.norm(local.jacobian @ mode.at_by_outer @ errors.flat, axis=1)
-    loose = drift > 0.01 * rates * np.where(probability, 1 - rates, 1)
+    drift = local.jacobian @ mode.at_by_outer @ errors.flat
+    loose = np.linalg.norm(drift, axis=1) > 0.01 * rates * np.where(probability, 1 - rates, 1)
     room = np.minimum(on_unit, np.abs(1 - on_unit))
     at_limit = ((loose & (room < 1e-3)) | (room < 1e-9)) & ~compiled.fixed
     limit = np.where(on_unit < 0.5, 0.0, np.where(probability, 1.0, np.inf))
@@ -161,4 +163,6 @@ def _result(marginal: Marginal, mode: Mode, errors: _Errors) -> MixedFit:
             surface, known, mode.outer[n:], errors.root[n:], errors.flat[n:]
         ),
         _support=known,
+        _slack=support.slack(surface, mode.at, known),
+        _drift=drift,
     )

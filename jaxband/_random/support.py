@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 
 from jaxband._design.blocks import MOST_COEFFICIENTS
 from jaxband._design.compiler import Compiled
@@ -16,6 +17,7 @@ from jaxband._random.naming import listed
 from jaxband._random.surface import Local, Surface
 
 WEAK = 0.25  # a standard error of the log odds: the odds are not known to within a factor of 1.6
+LEVEL = 1e-11  # a scaled information that is only rounding
 
 
 class Support(NamedTuple):
@@ -27,6 +29,13 @@ class Support(NamedTuple):
     borrowed: np.ndarray  #: identified only by the distribution of the random effects
 
 
+class Slack(NamedTuple):
+    """Directions in which no cell changes."""
+
+    rates: np.ndarray  #: the labelled rows at which they hold: the estimate, or near it
+    steps: np.ndarray  #: (any, row): unit steps on the logit or log scale
+
+
 def find(surface: Surface, estimate: np.ndarray) -> Support:
     """Judge each row, given the estimated coefficients and effects.
 
@@ -35,18 +44,16 @@ def find(surface: Surface, estimate: np.ndarray) -> Support:
     actual variation says little about it: so are the causes of death, unless the harvest swings.
     """
     compiled, n_fixed = surface.compiled, surface.n_fixed
-    fixed, random = np.hsplit(surface.matrix, [n_fixed])
+    random = surface.matrix[:, n_fixed:]
     released = 1000.0 * compiled.birds.informative
     start = surface.engine.interior(0.5, 0)
     effects = np.random.default_rng(0).uniform(-0.3, 0.3, len(random.T))
     point = np.append(start, effects / np.maximum(np.abs(random).max(axis=0), 1))
 
     def drift(local: Local, with_figures: bool, with_rest: bool) -> np.ndarray:
-        index = np.arange(len(local.hessian))
-        chosen = np.where(index < n_fixed, (index < compiled.n_free) | with_figures, with_rest)
-        values, slopes = _axes(local, chosen)
+        values, slopes = _axes(local, _columns(surface, local, with_figures, with_rest))
         lengths = np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
-        return (slopes / lengths)[:, values < 1e-11]
+        return (slopes / lengths)[:, values < LEVEL]
 
     plain, steady = (
         surface.information(np.append(coefficients, 0 * effects), released)
@@ -55,9 +62,7 @@ def find(surface: Surface, estimate: np.ndarray) -> Support:
     flat = drift(plain, False, False)
     confounded = _moves(flat)
     assumed = _moves(drift(plain, True, False)) | _moves(drift(steady, True, False))
-    varying = np.flatnonzero(random.any(axis=1))
-    if assumed.any() and len(varying) <= MOST_COEFFICIENTS:
-        apart = np.hstack([fixed, np.arange(len(fixed))[:, None] == varying])
+    if assumed.any() and (apart := _apart(surface)) is not None:
         confounded &= _moves(drift(surface.information(point, released, apart), False, True))
         # A rate at a limit would pass for known, so it is moved inside.
         local = surface.information(np.clip(estimate, -9, 4), compiled.data.released, apart)
@@ -68,6 +73,36 @@ def find(surface: Surface, estimate: np.ndarray) -> Support:
     borrowed = _moves(drift(surface.information(point, released), True, True)) & ~assumed
     missing = np.linalg.matrix_rank(flat[confounded], tol=1e-5) if confounded.any() else 0
     return Support(compiled.n_free - int(missing), confounded, assumed, borrowed)
+
+
+def slack(surface: Surface, estimate: np.ndarray, known: Support) -> Slack:
+    """How the confounded rows can slide when every rate with a random effect may take any value."""
+    compiled, apart = surface.compiled, _apart(surface)
+    if apart is None or not known.confounded.any():
+        return Slack(surface.expand(estimate).rates, np.empty((0, len(compiled.labels))))
+    # A rate at a limit has no room to slide, so it is moved inside.
+    released = 1000.0 * compiled.birds.informative
+    local = surface.information(np.clip(estimate, -5, 4), released, apart)
+    values, slopes = _axes(local, _columns(surface, local, False, True))
+    size = np.maximum(local.rates * np.where(compiled.probability, 1 - local.rates, 1), 1e-300)
+    steps = scipy.linalg.orth(slopes[:, values < LEVEL] / size[:, None], rcond=1e-8).T
+    return Slack(local.rates, steps * known.confounded)
+
+
+def _apart(surface: Surface) -> np.ndarray | None:
+    """The fixed columns, and one for each row with a random effect, unless those are too many."""
+    fixed, random = np.hsplit(surface.matrix, [surface.n_fixed])
+    varying = np.flatnonzero(random.any(axis=1))
+    if len(varying) > MOST_COEFFICIENTS:
+        return None
+    return np.hstack([fixed, np.arange(len(fixed))[:, None] == varying])
+
+
+def _columns(surface: Surface, local: Local, with_figures: bool, with_rest: bool) -> np.ndarray:
+    """The free coefficients, with or without the outside figures and the columns after them."""
+    index = np.arange(len(local.hessian))
+    fixed = (index < surface.compiled.n_free) | with_figures
+    return np.where(index < surface.n_fixed, fixed, with_rest)
 
 
 def _axes(local: Local, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -109,6 +109,43 @@ def test_years_without_recoveries_or_banding_are_named(small):
     assert found["status"].tolist() == ["ok", "confounded"]
 
 
+def test_a_harvest_of_zero_gives_no_abundance(small):
+    shot = {2001: jb.Estimate(0, 50), 2002: jb.Estimate(1e4, 500)}
+    with pytest.warns(jb.JaxbandWarning, match=r"harvest is 0.*\(2001\)\."):
+        found = jb.lincoln(small.data, shot, reporting=1, bias_factor=1, corrected=False)
+    assert found["status"].tolist() == ["boundary", "ok"]
+    assert found.loc[0, "estimate":"upper"].isna().all()
+    assert found["se"][1] == pytest.approx(3e6 / 35 * np.sqrt(0.05**2 + 1 / 35 - 1 / 300))
+
+
+def test_a_harvest_rate_at_a_boundary_leaves_no_error(small):
+    counts = small.data.counts.copy()
+    counts[0, 0] = small.released
+    fit = jb.Brownie(S=0.0).fit(small.data.with_counts(counts))
+    with pytest.warns(jb.JaxbandWarning, match="no Wald error"):
+        found = jb.lincoln(fit, {2001: 1e4}, reporting=1, bias_factor=1)
+    assert found.loc[0, ["estimate", "status"]].tolist() == [1e4, "boundary"]
+    assert np.isnan(found["se"][0])
+
+
+def test_a_harvest_rate_made_of_confounded_rates(simulate):
+    data = simulate([0.6] * 3, [0.1] * 4, 500, seed=0)
+    fit = jb.Seber().fit(data).with_c_hat(2)
+    found, r = jb.lincoln(fit, {2004: 1e4}, reporting=1, bias_factor=1), data.counts[3, 3, 0]
+    expected = 5e6 / r * np.array([1, np.sqrt(2 * (1 / r - 1 / 500))])
+    assert found.loc[0, ["estimate", "se"]].tolist() == pytest.approx(expected, rel=1e-5)
+
+
+def test_without_a_crippling_rate_only_the_kill_is_lost(mallards):
+    fit = jb.CrossSeasonal(reporting=jb.Estimate(0.38, 0.02)).fit(mallards, restarts=0)
+    h, se = (rows(fit, "h", column, year=1980)[0] for column in ("estimate", "se"))
+    found = jb.lincoln(fit, {1980: 1e6}, bias_factor=1)
+    assert found.loc[0, ["estimate", "se"]].tolist() == pytest.approx([1e6 / h, 1e6 * se / h**2])
+    rates = fit.harvest().query("year == 1980")
+    assert rates["status"].tolist() == ["ok", "confounded", "confounded"]
+    assert rates["se"].iloc[0] == pytest.approx(se)
+
+
 def test_by_age_and_group():
     parts = [("young", "female", 30), ("adult", "female", 10), ("adult", "male", 20)]
     bands = pd.concat([direct([2020], 200, [r], age=age, sex=sex) for age, sex, r in parts])
