@@ -143,11 +143,15 @@ def _named(models: Any) -> dict[Family, str]:
         models.values()
         if isinstance(models, Mapping)
         else models
-        if isinstance(models, Iterable)
+        if isinstance(models, Iterable) and not isinstance(models, str)
         else [models]
     )
-    if not listed or not all(isinstance(model, Family) for model in listed):
-        raise ModelError(f"models is {listed!r}. Give a list such as [jb.Brownie(), jb.Seber()].")
+    wrong = [model for model in listed if not isinstance(model, Family)]
+    if wrong or not listed:
+        found = "a fit, in place of its .model" if wrong and isinstance(wrong[0], Fit) else wrong
+        raise ModelError(
+            f"models holds {found or 'nothing'}. Give a list such as [jb.Brownie(), jb.Seber()]."
+        )
     names = map(str, models) if isinstance(models, Mapping) else (model.name for model in listed)
     return dict(zip(listed, names, strict=True))
 

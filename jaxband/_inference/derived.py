@@ -1,5 +1,6 @@
 """Any function of the rates that the user writes."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.experimental import checkify
 
 from jaxband._core.links import Array
 from jaxband._core.runtime import float64
@@ -15,8 +17,6 @@ from jaxband._errors import JaxbandError, ModelError, choices, one_of
 from jaxband._fit.result import Fit
 from jaxband._inference import checks, delta, views
 from jaxband._inference.result import SCALES, Estimates
-from jaxband._spec.family import arguments
-from jaxband._spec.parameters import Estimate
 
 
 def derive(
@@ -58,7 +58,7 @@ def derive(
     figures: list[tuple[float, float]] = []
     places: dict[str, Any] = {}
     for key, given in outside.items():
-        figure = given if isinstance(given, Estimate) else Estimate(given)
+        figure = checks.figure(given, key)
         pieces = sorted(figure._pieces(fit.data.years, key))
         yearly = isinstance(figure.value, tuple)
         places[key] = len(figures) + (np.arange(len(pieces)) if yearly else 0)
@@ -76,7 +76,8 @@ def derive(
         named = result if isinstance(result, Mapping) else {name: result}
         return {str(key): jnp.asarray(part, dtype=float).ravel() for key, part in named.items()}
 
-    labels = _labels(fit, _sizes(parts, len(compiled.labels), len(figures)), like)
+    rows = fit._engine.at(fit._found.coefficients)[0]
+    labels = _labels(fit, _sizes(parts, rows, np.array([value for value, _ in figures])), like)
     quantity = delta.Quantity(
         labels, lambda *given: jnp.concatenate(list(parts(*given).values())), scale, figures
     )
@@ -84,9 +85,18 @@ def derive(
 
 
 def _asked(fit: Fit, function: Any, outside: Mapping[str, Any]) -> tuple[str, ...]:
-    if not callable(function):
-        raise ModelError(f"The function is {function!r}. Give one such as lambda S: S.mean().")
-    asked, own = arguments(function), ["rate", *fit._compiled.rows]
+    try:
+        arguments = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The function is {function!r}. Give one such as lambda S: S.mean()."
+        ) from None
+    own = ["rate", *fit._compiled.rows]
+    asked = tuple(
+        key
+        for key, argument in arguments.items()
+        if argument.default is argument.empty or key in own or key in outside
+    )
     for key in outside:
         if key in own:
             raise ModelError(f"The model has its own {key!r}. Rename the outside figure.")
@@ -102,14 +112,19 @@ def _asked(fit: Fit, function: Any, outside: Mapping[str, Any]) -> tuple[str, ..
 
 
 @float64
-def _sizes(parts: Callable[..., dict[str, Array]], n_rows: int, n_figures: int) -> dict[str, int]:
+def _sizes(
+    parts: Callable[..., dict[str, Array]], rows: np.ndarray, figures: np.ndarray
+) -> dict[str, int]:
+    """The length of each result, once the function is seen to work."""
     sizes: dict[str, int] = {}
 
     def trace(values: Array, others: Array) -> None:
         sizes.update({key: part.size for key, part in parts(values, others).items()})
 
     try:
-        jax.eval_shape(trace, np.zeros(n_rows), np.zeros(n_figures))
+        # JAX would answer an index beyond the end of a vector with its last element.
+        checked = checkify.checkify(trace, errors=checkify.index_checks)
+        beyond = jax.jit(checked)(rows, figures)[0].get()
     except JaxbandError:
         raise
     except Exception as error:
@@ -117,6 +132,11 @@ def _sizes(parts: Callable[..., dict[str, Array]], n_rows: int, n_figures: int) 
             f"The function failed: {str(error).partition(chr(10))[0].rstrip('.')}. Write it with "
             "arithmetic and jax.numpy (jnp.where in place of `if`), and check the vectors' lengths."
         ) from error
+    if beyond:
+        raise ModelError(
+            f"The function has {beyond.strip()} Rows count from 0; to pick one by its labels, use "
+            'rate("S", year=...).'
+        )
     if not sizes or not all(sizes.values()):
         raise ModelError("The function gives an empty result. Check its slices.")
     return sizes

@@ -1,6 +1,7 @@
 """Harvest, kill and natural mortality, from recovery rates and figures of other studies."""
 
 import warnings
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -130,7 +131,7 @@ def _shares(
             )
         chosen, found = blocks.select(columns, labels, name)
         text = ", ".join(map(repr, labels))
-        if not chosen.any() and not all(isinstance(label, int) for label in labels):
+        if not chosen.any() and not all(isinstance(label, Integral) for label in labels):
             raise ModelError(
                 f"{name} is given for {text}, where it does not apply. Name a year (as a number), "
                 f"an age class, a group or a mode; {SOLICITED} bands need no reporting rate."

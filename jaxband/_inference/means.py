@@ -1,6 +1,7 @@
 """Means over years, and what is made from them: contrasts and life spans."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -82,11 +83,6 @@ def contrast(
         )
     view = views.find(compiled, parameter).where(labels)
     sides = [view.where(first), view.where(second)]
-    if not view.keys & set(first) or first == second:
-        raise ModelError(
-            f"{parameter} is the same for {dict(first)} and {dict(second)} in {fit.model.name}, "
-            "by its formula. Fit a model in which they can differ."
-        )
     paired = view.keys - set(first)
     both = [side.rows(paired) for side in sides]
     shared = both[0][views.locate(both[0], both[1]) >= 0]
@@ -96,6 +92,11 @@ def contrast(
             f"for {parameter}. Name those labels on each side too."
         )
     sides = [side.only(views.locate(side.cells, shared) >= 0) for side in sides]
+    if np.array_equal(sides[0].rows(view.keys), sides[1].rows(view.keys)):
+        raise ModelError(
+            f"{parameter} is the same for {dict(first)} and {dict(second)} in {fit.model.name}, "
+            "by its formula. Fit a model in which they can differ."
+        )
     (rows, one), (_, other) = (_over_years(side, paired - {"year"}) for side in sides)
 
     def function(values: Array, _: Array) -> Array:
@@ -128,6 +129,8 @@ def life_span(fit: Fit, **labels: Any) -> Estimates:
     """
     compiled = checks.usable(fit, "A life span")._compiled
     view, ages = views.annual(compiled, "survival"), labels.pop("age", None)
+    if "young" in view.keys and compiled.birds.age_classes > 1:  # the young are the first class
+        view = replace(view, keys=view.keys - {"young"} | {"age"})
     for key in sorted(view.keys & {"Age", "young", "new"}):
         raise ModelError(
             f"Survival in {fit.model.name} changes with {key!r} during a bird's life, and a life "

@@ -75,7 +75,7 @@ def chosen_rows(fit: Fit, parameter: str | None, labels: dict[str, Any]) -> np.n
     compiled = fit._compiled
     if parameter is None and not labels:
         return np.arange(len(compiled.labels))
-    if parameter is None or parameter not in list(compiled.rows):
+    if parameter is None or not views.is_among(parameter, compiled.rows):
         raise ModelError(
             f"The parameter is {parameter!r}. Name the rate whose rows are wanted. "
             f"{choices(parameter, compiled.rows)}"

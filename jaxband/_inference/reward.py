@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxband._errors import DataError, JaxbandWarning, ModelError
+from jaxband._inference.views import several
 from jaxband._spec.parameters import Estimate, number
 
 
@@ -63,11 +64,12 @@ def reporting_rate(
 
 def _shares(name: str, given: Any) -> tuple[float, np.ndarray]:
     """The number released, and the shares reported and solicited."""
-    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) not in (2, 3):
+    counts = several(given)
+    if len(counts) not in (2, 3):
         raise DataError(
             f"{name} is {given!r}. Give (released, reported) or (released, reported, solicited)."
         )
-    released, *found = (number(count, f"A count in {name}") for count in given)
+    released, *found = (number(count, f"A count in {name}") for count in counts)
     if min(found) < 0 or released <= 0 or sum(found) > released:
         raise DataError(
             f"{name} is {tuple(given)}. Give the number released first, then counts of 0 or more "

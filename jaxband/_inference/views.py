@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,10 +49,11 @@ class View:
                     "recovery may. Ask for the parameter 'survival' or 'recovery'."
                 )
             known = self.cells[key].drop_duplicates().sort_values().tolist()
-            for value in several(given):
-                if value not in known:
+            wanted = several(given)
+            for value in wanted:
+                if not is_among(value, known):
                     raise ModelError(f"{self.name} has no {key} {value!r}. {choices(value, known)}")
-            cells = cells[cells[key].isin(several(given))]
+            cells = cells[cells[key].isin(wanted)]
         if cells.empty:
             raise ModelError(f"No bird has {self.name} with {dict(labels)}. Change the labels.")
         return replace(self, cells=cells)
@@ -69,6 +71,11 @@ def several(given: Any) -> list[Any]:
     """One value or many, as a list."""
     given = given.tolist() if hasattr(given, "tolist") else given
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def is_among(value: Any, known: Iterable[Any]) -> bool:
+    """Whether this is one of the known labels, which a list, an array or pd.NA never is."""
+    return isinstance(value, str | Real | np.bool_) and value in list(known)
 
 
 def combinations(cells: pd.DataFrame, keys: Collection[str]) -> pd.DataFrame:
@@ -89,9 +96,9 @@ def locate(rows: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
 
 def find(compiled: Compiled, name: str) -> View:
     """The family's own rate of that name, or else annual survival or recovery."""
-    if name in list(compiled.rows):
+    if is_among(name, compiled.rows):
         return own(compiled, name)
-    if name in list(ANNUAL):
+    if is_among(name, ANNUAL):
         return replace(annual(compiled, ANNUAL[name]), name=name)
     known = [*compiled.rows, "survival", "recovery"]
     raise ModelError(f"{compiled.model.name} has no parameter {name!r}. {choices(name, known)}")

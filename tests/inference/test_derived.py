@@ -82,13 +82,18 @@ def test_what_leans_on_a_boundary_has_no_wald_error(at_one):
     ]
 
 
+def test_a_function_stuck_at_its_own_limit_is_not_called_fixed(brownie):
+    found = jb.derive(brownie, lambda S, two=2: {"stuck": jnp.minimum(two * S[0], 0.9), "two": two})
+    assert found[["estimate", "status"]].values.tolist() == [[0.9, "boundary"], [2, "fixed"]]
+
+
 def test_means_contrasts_and_life_span(brownie):
     S, names = rows(brownie, "S"), [f"S({year})" for year in range(2001, 2009)]
     mean, se = by_hand(brownie, S.mean(), dict.fromkeys(names, 1 / 8))
     assert_allclose(pair(jb.mean(brownie)), [mean, se])
     assert_allclose(pair(jb.life_span(brownie)), [-1 / np.log(mean), se / mean / np.log(mean) ** 2])
     weights = np.repeat([1 / 3, -1 / 5], [3, 5])
-    found = jb.contrast(brownie, "S", {"year": range(2001, 2004)}, {"year": range(2004, 2009)})
+    found = jb.contrast(brownie, "S", {"year": np.arange(2001, 2004)}, {"year": range(2004, 2009)})
     assert_allclose(
         pair(found), by_hand(brownie, weights @ S, dict(zip(names, weights, strict=True)))
     )
@@ -102,6 +107,10 @@ def test_young_birds_of_johnsons_family(johnson):
     young = -(1 - D * S) / np.log(D * S) - D * S / np.log(S)
     assert_allclose(jb.life_span(johnson)["estimate"], [young, -1 / np.log(S)])
     assert_allclose(jb.life_span(johnson, age="young")["estimate"], young)
+    three = jb.Johnson(age_classes=3).fit(johnson.data)
+    assert_allclose(
+        jb.life_span(three, year=1969)["estimate"][:2], jb.life_span(johnson, year=1969)["estimate"]
+    )
     with pytest.raises(jb.ModelError, match="'survival'"):
         jb.mean(johnson, "S", age="young")
 
@@ -140,6 +149,11 @@ def test_prediction_keeps_each_rows_status(h8, at_one):
         (lambda fit: jb.derive(fit, lambda S: np.log(S)), "jax.numpy"),
         (lambda fit: jb.derive(fit, lambda S: jnp.log(-S)), "is nan"),
         (lambda fit: jb.derive(fit, lambda S: S, like="f"), "8 value"),
+        (lambda fit: jb.derive(fit, lambda S, f: (S * f[1:])[8]), "index 8 is out of bounds"),
+        (lambda fit: jb.derive(fit, max), "Give one such as"),
+        (lambda fit: jb.mean(fit, year=pd.NA), "no year <NA>"),
+        (lambda fit: jb.predict(fit, "S", time=[[2001]]), "not estimated for time"),
+        (lambda fit: jb.contrast(fit, "S", {"year": 2001}, {"year": [2001]}), "is the same"),
         (lambda fit: jb.mean(fit, year=2009), "no year 2009"),
         (lambda fit: jb.mean(fit, sex="male"), "no label 'sex'"),
         (lambda fit: jb.mean(fit.model), "needs a fit"),

@@ -66,6 +66,8 @@ def test_yearly_reporting_rates_are_independent(brownie):
     assert_allclose(found["estimate"], rows(brownie, "f") / yearly)
     between = brownie.rate_covariance.loc["f(2001)", "f(2002)"] / (yearly[0] * yearly[1])
     assert found.covariance.iloc[0, 1] == pytest.approx(between, abs=1e-12)
+    longer = dict(zip(np.arange(2000, 2010), [0.9, *yearly], strict=True))
+    assert_allclose(brownie.harvest(reporting=longer)["estimate"], found["estimate"])
 
 
 def test_sebers_last_harvest_is_estimable(brownie):
