@@ -29,6 +29,7 @@ class State(NamedTuple):
     iter_num: Array
     error: Array  #: the number of replicates still running
     running: Array
+    passed: Array  #: whether an earlier point met the test of convergence
     converged: Array
     iterations: Array
     mu: Array
@@ -45,7 +46,8 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
     """Minimise the barrier objective for every replicate on the trailing axes.
 
     `final` is the last barrier. It also sets the precision: the solver stops when a further step
-    would gain a small fraction of it.
+    would gain a small fraction of it, for the second time, so that the last Hessian is that of the
+    maximum and not of the point one step before.
     """
 
     rules: Rules
@@ -62,6 +64,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
             iter_num=jnp.asarray(0),
             error=jnp.asarray(1),
             running=each == 0,
+            passed=each != 0,
             converged=each != 0,
             iterations=each.astype(int),
             mu=jnp.maximum(first, final) + each,
@@ -83,12 +86,13 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         root, least = linear.inverse_root(hessian, arrays.free, 0 * arrays.variance)
         step, lower, gain, tangent = _propose(arrays, seen, here, root, mu, final)
         accepted = (here.value <= state.ceiling) & jnp.isfinite(gain)
-        done = accepted & (mu <= final) & (state.damping < 1) & is_done(gain, least, final)
+        passes = accepted & (mu <= final) & (state.damping < 1) & is_done(gain, least, final)
 
         rounding = 1e-14 * jnp.abs(here.value)
         ceiling = here.value + (lower - mu) * here.value_by_mu + rounding + 0.01 * lower
         step = jnp.where(accepted, step, state.step / 3)
         stuck = ~accepted & ~(jnp.abs(step).max(0) > 1e-12)
+        done = state.passed & (passes | stuck)
         running = state.running & ~done & ~stuck
         moving = running & (state.iter_num + 1 < self.maxiter)
 
@@ -101,6 +105,7 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
                 iter_num=state.iter_num + 1,
                 error=running.sum(),
                 running=running,
+                passed=state.passed | (passes & moving),
                 converged=state.converged | done,
                 iterations=state.iterations + state.running,
                 mu=moved(jnp.where(accepted, lower, mu), mu),

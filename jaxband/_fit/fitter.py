@@ -36,7 +36,10 @@ class Reference:
 
 
 class Fitter:
-    """Fits any counts for one compiled model. Its methods may be called from several threads."""
+    """Fits any counts for one compiled model. Its methods may be called from several threads.
+
+    A `quick` one compiles in half the time and runs more slowly, which suits a few thousand fits.
+    """
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Fitter:
         information: str = "observed",
         restarts: int = search.RESTARTS,
         device: Any = None,
+        quick: bool = False,
     ) -> None:
         one_of("information", information, ("observed", "expected"))
         if engine.compiled.random:
@@ -63,7 +67,9 @@ class Fitter:
         # Everything is compiled now, side by side, so that no later counts can cause a pause.
         with ThreadPoolExecutor(2) as pool:
             binding = [
-                pool.submit(self._bind, on, short) for on in self.devices for short in (True, False)
+                pool.submit(self._bind, on, short, quick)
+                for on in self.devices
+                for short in (True, False)
             ]
             self.identified = identify(engine)
             self._programs = [bound.result() for bound in binding]
@@ -168,9 +174,9 @@ class Fitter:
             {"expected": self.expected, "lanes": self.lanes},
         )
 
-    def _bind(self, device: Any, short: bool) -> Callable[..., Maximum]:
+    def _bind(self, device: Any, short: bool, quick: bool) -> Callable[..., Maximum]:
         program, sample, options = self.inputs(short)
-        bound = program.bind(self.compiled.rules, *sample, device=device, quick=False, **options)
+        bound = program.bind(self.compiled.rules, *sample, device=device, quick=quick, **options)
         arrays, size = float64(jax.device_put)(self.arrays, device), len(sample[1].counts)
 
         def in_blocks(task: Task, *more: Any) -> Maximum:

@@ -23,7 +23,7 @@ class Refits:
         self.replicates = whole("replicates", replicates, LEAST_REPLICATES)
         draws.check(fit.data.released, 1.0)
         self.cells = fit._engine.at(fit._found.coefficients)[1]
-        self.fitter = Fitter(fit._engine)
+        self.fitter = Fitter(fit._engine, quick=True)
         self.reference = self.fitter.reference(fit.expected.counts)
 
     def run(

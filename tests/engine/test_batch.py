@@ -11,9 +11,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxband as jb
+from jaxband._core import cache
 from jaxband._fit.fitter import Fitter
 
 JOHNSON = {"S": 0.6, "P": 0.07, "H": 1.5, "D": 0.8}
+UNOPTIMISED = cache._options(True) | {"xla_backend_optimization_level": 0}  # quick to compile
 
 
 def scenario(released, model=None, values=None):
@@ -52,7 +54,8 @@ def test_batch_and_single_fits_agree(released):
     ],
     ids=lambda value: type(value).__name__,
 )
-def test_they_agree_in_every_family(model, example):
+def test_they_agree_in_every_family(model, example, monkeypatch):
+    monkeypatch.setattr(cache, "_options", lambda quick: UNOPTIMISED)
     data = jb.example(example)
     counts = jb.Scenario(model, data, model.fit(data)).simulate(20, seed=2)
     counts[10:] //= 6  # thin tables, which reach boundaries and need restarts
@@ -143,14 +146,15 @@ def test_calls_from_several_threads_finish_with_the_same_numbers():
 def test_several_devices_share_the_work():
     program = f"""
 import jax, numpy as np, jaxband as jb
-from jaxband._core.cache import Program
-used, bind = set(), Program.bind
+from jaxband._core import cache
+cache._options = lambda quick: {UNOPTIMISED}
+used, bind = set(), cache.Program.bind
 def spy(self, *arrays, device=None, **options):
     bound = bind(self, *arrays, device=device, **options)
     return lambda *arrays: (used.update(getattr(arrays[0][0], "devices", set)()), bound(*arrays))[1]
-Program.bind = spy
+cache.Program.bind = spy
 plan = jb.releases(range(2030, 2034), {{"adult": 100, "young": 100}})
-counts = jb.Scenario(jb.Johnson(), plan, {JOHNSON}).simulate(1500, seed=1)
+counts = jb.Scenario(jb.Johnson(), plan, {JOHNSON}).simulate(600, seed=1)
 every = jb.Johnson().fit_batch(plan, counts)
 assert used == set(jax.devices()) and len(used) == 2
 one = jb.Johnson().fit_batch(plan, counts, device=jax.devices()[1])
