@@ -19,6 +19,7 @@ _FULL_WIDTH = {0xFEE0 + code: code for code in range(ord("!"), ord("~") + 1)}
 _PLAIN = _INVISIBLE | _FULL_WIDTH
 _EXCEL_TEXT = re.compile(r'="([^"]*)"')
 _MISSING = re.compile(r"[-\u2010-\u2015\u2212.\u2026]*|#?n/?a|n\.a\.|<na>|nan|null", re.IGNORECASE)
+_POOLED = re.compile(r"(all|both|overall)( .*)?|(.* )?(combined|pooled)")
 _TOTAL = re.compile(r"((grand|sub|col|column|row) ?)?(totals?|sums?)( .*)?|.* totals?")
 
 
@@ -57,6 +58,11 @@ def words(name: object) -> str:
 def is_missing(cell: Cell) -> bool:
     """Whether a cell where a number could be is blank, a dash or a mark such as NA."""
     return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def is_pooled(cell: Cell) -> bool:
+    """Whether a label, such as "both sexes", may stand for the other labels together."""
+    return isinstance(cell, str) and _POOLED.fullmatch(words(cell)) is not None
 
 
 def is_total(cell: Cell) -> bool:

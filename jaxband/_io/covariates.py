@@ -8,10 +8,10 @@ import pandas as pd
 from jaxband._data import Recoveries
 from jaxband._errors import DataError
 from jaxband._io import numerals, vocabulary
-from jaxband._io.cells import is_missing, key
+from jaxband._io.cells import Cell, is_missing, key
 from jaxband._io.cohorts import group_labels
 from jaxband._io.sources import Source, load
-from jaxband._io.tables import without_total_row
+from jaxband._io.tables import without_total_rows
 
 _YEAR_ROLES = ("year", "recovery_year")
 
@@ -23,6 +23,7 @@ def read_covariates(
     table = load(
         source,
         lambda name: vocabulary.role(name) in _YEAR_ROLES,
+        foreign=lambda name: vocabulary.role(name) in ("released", "history"),
         encoding=encoding,
         decimal=decimal,
     )
@@ -36,7 +37,7 @@ def read_covariates(
     ]
     # One number makes a column numeric, so that a typing slip cannot turn it into a factor.
     numeric = [name for name in rest if any(map(numerals.is_number, table.distinct(name)))]
-    table = without_total_row(table, numeric)
+    table = without_total_rows(table, numeric)
     if not len(table):
         raise DataError(f"{table.source} has a header but no rows. Add a row for each year.")
     frame = pd.DataFrame({"year": table.convert(year, vocabulary.year, int)})
@@ -48,8 +49,19 @@ def read_covariates(
         if name in numbers:
             frame[name] = numbers[name]
         else:
+            table.refuse(
+                table.convert(name, _is_amount, bool),
+                name,
+                "is a number with a sign beside it. Remove the sign from every cell of the column.",
+            )
             given = ~table.convert(name, is_missing, bool)
             levels = np.full(len(table), None)
             levels[given] = group_labels(table.take(given), name, {})
             frame[name] = levels
     return frame
+
+
+def _is_amount(cell: Cell) -> bool:
+    """Whether a cell is a percentage or a sum of money, which is no level of a factor."""
+    bare = str(cell).strip("%$\u00a3\u20ac ")
+    return bare != cell and numerals.is_number(bare)

@@ -69,9 +69,11 @@ def _marks_exceptions(seasons: set[str]) -> bool:
 
 def _check_columns(table: Table, layout: Layout) -> None:
     roles = layout.roles
+    # Alone, "Nr" is the number banded as often as the number not recovered.
+    has_release = "released" in roles or key(roles.get("never", "nr")) != "nr"
     lacking = {
         "'year' column, for the year of banding": "year" not in roles,
-        "'released' column, for the number banded": not {"released", "never"} & set(roles),
+        "'released' column, for the number banded": not has_release,
         "column for each recovery year (1967, 1968, ...), nor the columns 'recovery_year' and "
         "'recovered' of the long form": not layout.years
         and not {"recovery_year", "count"} <= set(roles),

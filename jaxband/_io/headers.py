@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
-from jaxband._io.cells import clean
+from jaxband._io.cells import clean, key
+from jaxband._io.numerals import is_number
 from jaxband._io.vocabulary import year_of_header
 
 #: Says whether a header is one that the reader is looking for.
@@ -48,7 +49,7 @@ def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
         (len(set(filter(known, row))), count >= min(2, usual), count >= usual)
         for row, count in zip(texts, filled, strict=True)
     ]
-    at = merits.index(max(merits))
+    at = _first_of_its_kind(texts, merits.index(max(merits)))
     names = texts[at]
     if at + 1 < len(texts) and _is_second_tier(names, texts[at + 1]):
         at += 1
@@ -63,6 +64,17 @@ def find_header(rows: Sequence[Sequence[Any]], known: Known) -> Header:
         names = ["", *names]
     regularity = sum(len(row) == len(names) for row in below) / max(len(below), 1)
     return Header(names, at + 1, sum(map(known, names)), regularity)
+
+
+def _first_of_its_kind(texts: list[list[str]], best: int) -> int:
+    """The header of a like table above the `best` one, whose rows must not pass for a title."""
+    names = {key(text) for text in texts[best] if text[:1].isalpha()}
+    for at, row in enumerate(texts[:best]):
+        own = {key(text) for text in row if text[:1].isalpha()}
+        is_like = len(own & names) > max(1, len(own) / 2)
+        if is_like and any(sum(map(is_number, below)) > 1 for below in texts[at + 1 : best]):
+            return at
+    return best
 
 
 def _is_second_tier(upper: list[str], lower: list[str]) -> bool:

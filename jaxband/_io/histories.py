@@ -14,7 +14,7 @@ from jaxband._errors import DataError
 from jaxband._io import limits
 from jaxband._io.cells import Cell, key
 from jaxband._io.cohorts import read_labels, tally
-from jaxband._io.layout import Layout, is_fractional, refuse_measurement
+from jaxband._io.layout import Layout, is_fractional, is_numeric, refuse_measurement
 from jaxband._io.table import Table
 
 _IDENTIFIER = re.compile(r"(bird|band|ring|tag)?(id|no|number)|band|ring")
@@ -40,12 +40,26 @@ def read_history_table(table: Table, layout: Layout, first_year: int) -> Recover
             measured[header] = header
         elif not _IDENTIFIER.fullmatch(key(header)):
             refuse_measurement(table, header)
+            if not counts:
+                _refuse_frequencies(table, header, history)
             labels.append(header)
     layout = replace(layout, groups=labels, bird_covariates=measured)
     birds = table.filled(counts, whole=True)[:, 0] if counts else np.ones(len(table))
     return from_histories(
         table, history, read_labels(table, layout), birds, list(measured), first_year
     )
+
+
+def _refuse_frequencies(table: Table, header: str, history: str) -> None:
+    """Stop frequencies under another name from becoming a group, with one bird in each row."""
+    n_histories = len(table.distinct(history))
+    is_summary = n_histories == len(table) or 2 * len(table.distinct(header)) > len(table) > 9
+    if is_summary and is_numeric(table, header):
+        raise DataError(
+            f"{table.source} has no 'freq' column, and {header!r} may count the birds with each "
+            f"history. If so, name it 'freq', with a row for each group; if not, pass "
+            f"groups=[{header!r}] or bird_covariates=[{header!r}]."
+        )
 
 
 def from_histories(

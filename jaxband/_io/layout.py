@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from jaxband._data import RESERVED
 from jaxband._errors import DataError
 from jaxband._io import numerals, vocabulary
-from jaxband._io.cells import is_missing, key
+from jaxband._io.cells import Cell, is_missing, key
 from jaxband._io.table import Table
 
 #: A column of numbers with more distinct values than this is hardly a group.
@@ -89,9 +89,16 @@ def is_numeric(table: Table, header: str) -> bool:
 
 
 def is_fractional(table: Table, header: str) -> bool:
-    """Whether a column holds numbers, some of them written with a fraction."""
-    marked = any(re.search("[.,]", str(cell)) for cell in table.distinct(header) if cell != ".")
-    return marked and is_numeric(table, header)
+    """Whether a column holds numbers, some of them written with a fraction.
+
+    A few cells of text are taken for slips, so that they cannot turn it into a group.
+    """
+    cells = [cell for cell in table.distinct(header) if not is_missing(cell)]
+    return any(map(numerals.has_mark, cells)) and _mostly_numbers(cells)
+
+
+def _mostly_numbers(cells: list[Cell]) -> bool:
+    return 2 * sum(map(numerals.is_number, cells)) > len(cells)
 
 
 def refuse_measurement(table: Table, header: str) -> None:
@@ -120,7 +127,9 @@ def _refuse_stray_counts(table: Table, header: str, year_headers: list[str]) -> 
     """Stop a recovery year with a mistyped header from silently becoming a group."""
     order = list(table.columns)
     places = [order.index(name) for name in year_headers]
-    if not places or not is_numeric(table, header):
+    cells = [cell for cell in table.distinct(header) if not is_missing(cell)]
+    has_year = re.search(r"(19|20)\d\d", header) and any(str(c)[:1].isdigit() for c in cells)
+    if not places or not (has_year or _mostly_numbers(cells)):
         return
     at = order.index(header)
     beside = min(places) - 1 <= at <= max(places) + 1

@@ -78,3 +78,8 @@ def is_doubtful(cell: Cell) -> bool:
 def is_number(cell: Cell) -> bool:
     """Whether a cell is a number under either decimal mark."""
     return not is_missing(cell) and any(parse(cell, mark) is not None for mark in _PATTERNS)
+
+
+def has_mark(cell: Cell) -> bool:
+    """Whether a cell is a number that is written with a point or a comma."""
+    return ("." in str(cell) or "," in str(cell)) and is_number(cell)

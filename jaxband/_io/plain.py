@@ -96,6 +96,17 @@ def _rows(table: Table, layout: Layout) -> _Rows:
         raise DataError(f"{table.source} has only totals. Add a row for each cohort.")
 
     body = filled_down(table.take(np.flatnonzero(~is_sum)), layout)
+    found = list(layout.years.values()) or [roles["count"]]
+    pooled = totals.find_pooled_rows(
+        body,
+        [*labelled, *layout.bird_covariates.values()],
+        found,
+        values[~is_sum][:, [counted.index(name) for name in found]],
+    )
+    if pooled.any():
+        kept = np.delete(np.arange(len(table)), np.flatnonzero(~is_sum)[pooled])
+        table, values, is_sum = table.take(kept), values[kept], is_sum[kept]
+        body = body.take(~pooled)
     labels = read_labels(body, layout)
     labels.insert(0, "year", body.convert(roles["year"], vocabulary.year, int))
     # Rows for "HY" and "local" are two releases, though they end in one cohort of young.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxband._data import Recoveries
 from jaxband._errors import DataError, choices
-from jaxband._io import limits, options
+from jaxband._io import doubts, limits, options
 from jaxband._io.covariates import read_covariates
 from jaxband._io.files import File
 from jaxband._io.histories import read_history_table
@@ -47,7 +47,8 @@ def read(
         covariates: A file or DataFrame with ``year``, any groups, and covariates of years.
         bird_covariates: The columns that are measurements of single birds. For a MARK file, names
             for the numbers that follow the frequencies.
-        intervals: Years from each pre-season banding to the next.
+        intervals: Years from each pre-season banding to the next. By default the gaps between
+            the recovery years, with a warning if any is more than 1.
         groups: For a MARK file, a label for each frequency column or matrix, which go in a column
             ``group``; or such labels by column, as in ``{"age": [...], "sex": [...]}``. For a
             table, columns that are groups whatever they look like.
@@ -99,8 +100,16 @@ def read(
         else:
             table = load(given, is_known, sheet=sheet, decimal=decimal)
             data = _from_table(table, groups, age, measured, first_year, blank_is_zero)
+            declared = [table.require(name) for name in groups]
+            doubts.warn(doubts.numeric_groups(data, declared))
+        if intervals is None:
+            doubts.warn(doubts.missing_years(data))
+        if age is None and not (isinstance(groups, Mapping) and groups):
+            doubts.warn(doubts.age_codes(data))
+        doubts.warn(doubts.missing_codes(data.cohorts[list(data.bird_covariates)]))
     if covariates is not None:
         frame = read_covariates(covariates, data, encoding=encoding, decimal=decimal)
+        doubts.warn(doubts.missing_codes(frame))
         data = replace(data, covariates=frame)
     if intervals is not None:
         data = replace(data, intervals=np.array(options.listed(intervals), dtype=object))

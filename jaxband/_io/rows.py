@@ -16,6 +16,7 @@ Row = tuple[int, list[Any]]
 
 _END = "\ufffe"
 _FOOTNOTE = re.compile(r"[#*\u2020]|(notes?|sources?)\b", re.IGNORECASE)
+_BAND = re.compile(r"#[\w-]*\d[\w-]*")
 #: A rule, a row of dashes, or a unit in brackets.
 _ORNAMENT = re.compile(r"[\W_]*|[(\[]\D*[)\]]")
 
@@ -92,5 +93,5 @@ def _is_note(filled: list[str], n_cells: int, width: int, *, set_apart: bool) ->
     """Whether a row is prose: marked as a note, a sentence, or words below an empty row."""
     alone = len(filled) == 1 < width
     if _FOOTNOTE.match(filled[0]):
-        return alone or n_cells != width
+        return alone or (n_cells != width and not _BAND.fullmatch(filled[0]))
     return alone and filled[0][0].isalpha() and (set_apart or filled[0].count(" ") > 1)

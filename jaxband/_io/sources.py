@@ -27,6 +27,7 @@ Source = str | os.PathLike[str] | pd.DataFrame
 
 _TOP = 100  # Rows in which to look for the header.
 _CHUNK = 20_000
+_ROW_NUMBER = re.compile(r"\d+(:\d+)?")  # RMark's convert.inp writes group:row.
 _UNNAMED = re.compile(r"Unnamed: \d+")
 
 
@@ -35,12 +36,16 @@ def load(
     known: Known,
     *,
     only_known: bool = False,
+    foreign: Known | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     max_bytes: int | None = None,
 ) -> Table:
-    """The table under the header with the most `known` names, without empty rows and notes."""
+    """The table under the header with the most `known` names, without empty rows and notes.
+
+    `foreign` is for a table that has no `sheet` option: a sheet with such a name is passed over.
+    """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal is {decimal!r}. Give '.' or ','.")
     wanted = known if only_known else None
@@ -50,7 +55,7 @@ def load(
         if not isinstance(source, File):
             source = File.at(source, encoding, max_bytes or limits.TABLE_BYTES)
         if source.is_workbook:
-            table = _from_workbook(source, sheet, known, wanted)
+            table = _from_workbook(source, sheet, known, wanted, foreign)
         else:
             table = _from_text(source, known, wanted)
     return replace(table, decimal=decimal)
@@ -72,7 +77,7 @@ def _from_frame(frame: pd.DataFrame, wanted: Known | None) -> Table:
 
 
 def _from_workbook(
-    file: File, sheet: str | int | None, known: Known, wanted: Known | None
+    file: File, sheet: str | int | None, known: Known, wanted: Known | None, foreign: Known | None
 ) -> Table:
     pages = workbooks.sheets(file, sheet)
     headers = {
@@ -83,13 +88,15 @@ def _from_workbook(
     if not headers:
         raise DataError(f"{file.path} is empty. Check the file and the sheet.")
     # A sheet of notes or covariates shares a name with the table at most.
-    merits = {name: (min(h.n_known, 2), len(h.names) > 1) for name, h in headers.items()}
+    merits = {
+        name: (not (foreign and any(map(foreign, h.names))), min(h.n_known, 2), len(h.names) > 1)
+        for name, h in headers.items()
+    }
     best = [name for name, merit in merits.items() if merit == max(merits.values())]
     if len(best) > 1:
-        raise DataError(
-            f"{file.path} has a table on each of the sheets {best}. Choose one, as in "
-            f"sheet={best[0]!r}."
-        )
+        remedy = f"Choose one, as in sheet={best[0]!r}."
+        remedy = "Save the one that you mean as a file of its own." if foreign else remedy
+        raise DataError(f"{file.path} has a table on each of the sheets {best}. {remedy}")
     blank = Table(f"{file.path}, sheet {best[0]!r}", "row", np.empty(0), {}, delimiter="")
     return _from_rows(blank, pages[best[0]], headers[best[0]], wanted)
 
@@ -175,4 +182,4 @@ def _is_blank(column: Column) -> np.ndarray:
 
 def _are_row_numbers(column: Column) -> bool:
     distinct = len(column.values) == len(column.codes)
-    return distinct and all(str(value).isdecimal() for value in column.values)
+    return distinct and all(_ROW_NUMBER.fullmatch(str(value)) for value in column.values)

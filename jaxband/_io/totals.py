@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from jaxband._io.cells import Cell, is_missing, is_total, key
+from jaxband._io.cells import Cell, is_missing, is_pooled, is_total, key
+from jaxband._io.cohorts import number_rows
 from jaxband._io.table import Table
 
 _EVERYTHING = {"total", "totals", "subtotal", "sum"}
@@ -27,6 +29,41 @@ def find_total_rows(table: Table, year: str, labels: Sequence[str]) -> np.ndarra
     if len(table) > 2:
         marked[-1] |= unlabelled[-1]
     return marked
+
+
+def find_pooled_rows(
+    table: Table, labels: Sequence[str], recoveries: Sequence[str], values: np.ndarray
+) -> np.ndarray:
+    """Which rows, labelled "both" or "all", only add up other rows and would count birds twice.
+
+    Such a label may also be a group like any other, so the `values` of the `recoveries` decide.
+    """
+    marks = np.column_stack([table.convert(name, is_pooled, bool) for name in labels])
+    marks &= ~marks.all(axis=0)
+    pooled = np.zeros(len(table), bool)
+    if not marks.any():
+        return pooled
+    texts = pd.DataFrame({name: table.convert(name, key) for name in labels})
+    values, is_part = np.nan_to_num(values), ~marks.any(axis=1)
+    for pattern in np.unique(marks[~is_part], axis=0):
+        kind, first = number_rows(texts.loc[:, ~pattern])
+        sums = np.zeros((len(first), values.shape[1]))
+        np.add.at(sums, kind[is_part], values[is_part])
+        n_parts = np.bincount(kind, is_part)[kind]
+        own = (marks == pattern).all(axis=1) & (n_parts > 0)
+        wrong = own[:, None] & (values != sums[kind])
+        agree = own & (n_parts > 1) & values.any(axis=1) & ~wrong.any(axis=1)
+        if values[agree].sum() <= values[wrong.any(axis=1)].sum():
+            continue
+        for row, column in np.argwhere(wrong)[:1]:
+            raise table.error(
+                row,
+                recoveries[column],
+                f"stands in a row that pools others, but they add up to "
+                f"{sums[kind[row], column]:.0f}. Correct the counts, or remove the pooled rows.",
+            )
+        pooled |= own
+    return pooled
 
 
 def check_total_rows(

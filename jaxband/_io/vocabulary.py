@@ -10,11 +10,13 @@ from jaxband._io.cells import Cell, key
 
 _MARKING = "(band(ed|ing)?|ring(ed|ing)?|tag(ged|ging)?|mark(ed|ing)?|released?|rel|b)"
 _FINDING = "(recover(y|ed)|recov|rec|return(ed)?|encounter(ed)?|found|death|shot|harvest|r)"
-_ANIMALS = "(birds|ducks|geese|fish|animals|individuals|bands|tags|rings)"
+_CREATURES = "(birds|ducks|geese|fish|animals|individuals)"
+_ANIMALS = f"({_CREATURES}|bands|tags|rings)"
 _NUMBER = f"(n|no|nr|num|number|count|total)?(of)?{_ANIMALS}?"
 _FOUND = "(recovered|recoveries|returned|returns|reported|found|seen(again)?|recaptured)"
 _MARKED = "(release[ds]|banded|bandings|ringed|tagged|marked)"
 _YEAR = "(years?|yr)"
+_HOW_MANY = f"(n|no|nr|num|number|count|total)(of)?{_CREATURES}|{_CREATURES}count"
 
 #: The meaning of a header, by its letters and digits alone. The first match counts.
 _ROLES = {
@@ -26,7 +28,7 @@ _ROLES = {
     "recovery_year": rf"{_YEAR}(of)?{_FINDING}j?|{_FINDING}({_YEAR}|season)j?|huntingseason",
     "never": rf"{_NUMBER}(not|never|un|non?)({_FOUND}|recovery|recov|rec)|never|nr",
     "total": rf"(row|grand)?(totals?|sum)({_NUMBER}{_FOUND})?|{_FOUND}total|allyears",
-    "count": rf"{_NUMBER}(recovered|recoveries|returned|returns)|counts?|number|ri",
+    "count": rf"{_NUMBER}(recovered|recoveries|returned|returns)|counts?|number|ri|{_HOW_MANY}",
     "history": r"ch|(capture|encounter)?history",
     "frequency": r"freq|frequency",
     "remark": r"notes?|comments?|remarks?|(direct)?recoveryrate|percent(age)?(recovered)?",
@@ -59,6 +61,11 @@ def role(header: object) -> str | None:
         return "remark"
     name = key(header)
     return next((role for role, pattern in _ROLE_PATTERNS.items() if pattern.fullmatch(name)), None)
+
+
+def counts_animals(header: object) -> bool:
+    """Whether a header says "number of birds", and nothing of what became of them."""
+    return re.fullmatch(_HOW_MANY, key(header)) is not None
 
 
 def year_of_header(header: str) -> int | None:

@@ -81,8 +81,8 @@ def _chosen(visible: dict[str, bool], sheet: str | int | None, file: File) -> li
         return [name for name, shown in visible.items() if shown]
     names = list(visible)
     found = [name for name in names if name.strip().casefold() == str(sheet).strip().casefold()]
-    if not found and isinstance(sheet, int) and 0 <= sheet < len(names):
-        return [names[sheet]]
+    if not found and str(sheet) in map(str, range(len(names))):
+        return [names[int(sheet)]]
     if not found:
         raise DataError(f"{file.path} has no sheet {sheet!r}. {choices(sheet, names)}")
     return found[:1]

@@ -154,3 +154,26 @@ def test_the_san_luis_files_give_the_same_fits(cases):
         pd.testing.assert_frame_equal(fit.estimates, expected.estimates)
         if model is by_age:
             assert fit.deviance == pytest.approx(68.4924, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","ch","freq"\n"1:1","1100",3\n"1:2","1000",30\n"1:3","0010",9\n',
+        "ch,Number of birds\n1100,3\n1000,30\n0010,9\n",
+    ],
+)
+def test_rmark_tables_with_row_names_or_another_name_for_freq(save, text):
+    assert jb.read(save(text)).released.tolist() == [33, 9]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ch,male,female\n1100,3,2\n1000,30,25\n", "'male' may count the birds"),
+        ("ch,mass\n1100,1.2\n1000,#DIV/0!\n1000,1.4\n", "line 3, column 'mass'"),
+    ],
+)
+def test_numbers_beside_histories_do_not_become_groups(save, text, message):
+    with pytest.raises(jb.DataError, match=message):
+        jb.read(save(text))

@@ -129,3 +129,44 @@ def test_covariates_match_the_groups_of_the_table(save):
 def test_bad_covariates(save, text, message):
     with pytest.raises(jb.DataError, match=message):
         jb.read(jb.example("johnson_mallards"), covariates=save(text))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "x,A,10\nx,B,20\n,Subtotal,30\ny,C,5\nGrand total,,35\n",
+        "Total,,35\nx,A,10\nx,B,20\ny,C,5\n",
+        "x,A,10\ny,C,5\nx,B,20\nx,Total,30\ny,Total,5\n",
+    ],
+)
+def test_totals_anywhere_in_a_general_table_are_dropped(save, rows):
+    path = save("cohort,stratum,caught\n" + rows)
+    table = read_table(path, required=["cohort", "stratum"], numeric=["caught"])
+    assert sorted(table["caught"]) == [5, 10, 20]
+
+
+def test_a_label_that_may_be_a_total_is_one_only_if_it_adds_up(save):
+    def caught(rows):
+        path = save("stratum,caught\nA,10\nB,20\n" + rows)
+        return read_table(path, required=["stratum"], numeric=["caught"])["caught"].tolist()
+
+    assert caught("All gear,7\nSport total,8\n") == [10, 20, 7, 8]
+    with pytest.warns(jb.JaxbandWarning, match="line 4: 'Troll total' adds up"):
+        assert caught("Troll total,30\nC,5\n") == [10, 20, 5]
+
+
+def test_covariates_with_a_sign_or_a_code_for_missing(save):
+    data = jb.example("johnson_mallards")
+    with pytest.raises(jb.DataError, match="line 2, column 'wet': '12%'"):
+        jb.read(data, covariates=save("year,wet\n1967,12%\n1968,15%\n"))
+    with pytest.warns(jb.JaxbandWarning, match="'wet' holds -999"):
+        jb.read(data, covariates=save("year,wet\n1967,12\n1968,-999\n"))
+
+
+def test_one_workbook_holds_the_table_and_its_covariates(tmp_path):
+    path = tmp_path / "study.xlsx"
+    with pd.ExcelWriter(path) as book:
+        jb.example("johnson_mallards").to_frame().to_excel(book, sheet_name="bands", index=False)
+        pd.DataFrame({"year": [1967], "ponds": [4.5]}).to_excel(book, sheet_name="wet", index=False)
+    data = jb.read(path, covariates=path, sheet="0")
+    assert (data.released.sum(), data.covariates["ponds"].tolist()) == (2753, [4.5])

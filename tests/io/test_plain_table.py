@@ -103,6 +103,8 @@ SAME = {
     "total row, no label": CLEAN + ",,14263,1082,67,22\n",
     "subtotals": CLEAN.replace("1967,young", "Total,adult,1975,42,32,11\n1967,young")
     + "Total young,,12288,1040,35,11\nGrand total,,14263,1082,67,22\n",
+    "pooled ages": CLEAN + "1967,All ages,13637,1082,20,13\n1968,combined,626,,47,9\n",
+    "pooled ages, total": CLEAN + "1968,both,626,,47,9\nTotal,,14263,1082,67,22\n",
     "total column": with_column(CLEAN, "Total", 69, 16, 1046, 40),
     "total column, odd name": with_column(CLEAN, "R", 69, 16, 1046, 40),
     "not recovered": with_column(CLEAN, "Not recovered", 1568, 322, 10954, 248),
@@ -223,6 +225,10 @@ REFUSED = [
     (LONG.replace("1967,young,12000,1968,4\n", ""), "no row for its recoveries in 1968"),
     (LONG + "1968,young,288,1969,9\n", "line 12 repeats line 11"),
     (LONG + "1968,young,288,never,250\n", "line 12.* give 248"),
+    (CLEAN + "1967,all,13637,1082,20,13\n1968,all,626,,47,8\n", "line 7.* add up to 9"),
+    (CLEAN + with_column(CLEAN, "total", 69, 16, 1046, 40), "line 6 has more cells"),
+    (CLEAN.replace(",1969", ",1969*").replace(",11", ",11*"), r"'1969\*' .* not a year"),
+    (CLEAN.replace("released", "Nr"), "no 'released' column"),
     (HEAD, "no rows"),
     ("", "empty"),
 ]
@@ -253,6 +259,30 @@ def test_a_long_table_that_omits_its_zeros_is_read_with_a_warning(save):
     with pytest.warns(jb.JaxbandWarning, match="1 absent rows"):
         assert_clean(jb.read(path))
     assert_clean(jb.read(path, blank_is_zero=True))
+
+
+def test_rows_that_pool_others_are_not_counted_twice(save):
+    head = "year,marker,released,2001,2002\n2001,band,100,5,4\n2001,collar,50,2,1\n"
+    assert jb.read(save(head + "2001,Both,150,7,5\n")).released.tolist() == [100, 50]
+    assert jb.read(save(head + "2001,Both,80,7,2\n")).released.tolist() == [100, 50, 80]
+    assert jb.read(save(MODES + "1980,all,1471,106,73\n")).counts.sum() == 300
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "option"),
+    [
+        (CLEAN.replace("1969", "1970"), r"skip from 1968 to 1970.*\[1, 2\]", {"intervals": [1, 2]}),
+        (LONG.replace("1969", "1970"), "skip from 1968 to 1970", {"intervals": [1, 2]}),
+        (CLEAN.replace("adult", "1").replace("young", "2"), "no bird is young", {"age": "age"}),
+        (with_column(CLEAN, "ponds", 4.6, 2, 4.6, 2), "not a slope", {"groups": ["ponds"]}),
+    ],
+)
+def test_a_doubtful_reading_is_announced_until_it_is_confirmed(save, text, message, option):
+    with pytest.warns(jb.JaxbandWarning, match=message) as caught:
+        data = jb.read(save(text))
+    assert [one.filename for one in caught] == [__file__]
+    assert jb.read(save(text), **option).intervals.tolist() == data.intervals.tolist()
+    assert jb.read(data).counts.sum() == 1171
 
 
 def test_groups_are_text_and_bird_covariates_are_numbers(save):

@@ -321,3 +321,78 @@ def test_a_filter_that_leaves_no_recovery_is_warned_of(birds):
 def test_an_export_given_to_read_points_to_read_records(birds):
     with pytest.raises(jb.DataError, match="use read_records"):
         jb.read(gamebirds(birds)[0])
+
+
+@pytest.mark.parametrize(
+    ("how", "dead"),
+    [
+        ("Found alive", 0),
+        ("caught and released", 0),
+        ("re-sighted", 0),
+        ("Control", 0),
+        ("livestock", 1),
+        ("recaptured dead", 1),
+        ("control operations", 1),
+    ],
+)
+def test_live_words_anywhere_in_a_cell(how, dead):
+    birds = table(f"year,status,recovery_year,how\n1,x,,\n1,control,1,shot\n1,x,1,{how}\n")
+    assert jb.read_records(birds).data.counts.sum() == 1 + dead
+
+
+def test_the_laboratorys_older_recapture_codes_are_live():
+    found = table("B Year,R Year,How Obt\n" + "".join(f"1,1,{how}\n" for how in (1, 53, 89, 99)))
+    report = jb.read_records(table("B Year,Count of Birds\n1,50\n"), found).report
+    assert reasons(report, "encounters") == {"live encounter": 3, "used": 1}
+
+
+@pytest.mark.parametrize(
+    ("bandings", "encounters", "recovered"),
+    [
+        ("year,Number of birds\n1,500\n", "year,recovery_year,recovered\n1,1,30\n", 30),
+        ("year,banded\n1,500\n", "year,banded,recovery_year\n1,500,1\n", 1),
+        ("year,banded\n1,500\n", "year,banded,recovery_year,N\n1,500,1,4\n", 4),
+    ],
+)
+def test_counts_of_summaries_under_other_names(bandings, encounters, recovered):
+    data = jb.read_records(table(bandings), table(encounters)).data
+    assert (data.released.sum(), data.counts.sum()) == (500, recovered)
+
+
+def test_band_numbers_as_files_hold_them(save):
+    bandings = "band,year,site\n7,2,a\n7,1,a\nunknown,1,a\nunknown,1,a\n#8,2\n"
+    data = jb.read_records(save(bandings), table("band,recovery_year\n7.0,1\n")).data
+    assert (data.released.tolist(), data.counts.sum()) == ([3, 1], 1)
+    with pytest.raises(jb.DataError, match="a spreadsheet has rounded"):
+        jb.read_records(table("band,year,recovery_year\n1.2E+11,1,\n1.2E+11,1,1\n"))
+
+
+@pytest.mark.parametrize(
+    ("tables", "message", "options"),
+    [
+        (
+            ["year,recovery_year,Encounter type\n1,,\n1,1,shot\n1,1,recapture\n"],
+            "'recapture' in the column 'Encounter type'",
+            {"live": {"Encounter type": ["recapture"]}},
+        ),
+        (
+            ["year,recovery_year\n2001,\n2001,2001\n2001,2092\n"],
+            "between the years 2001 and 2092",
+            {"last_year": 2005},
+        ),
+        (
+            ["date,recovery_year\n2001-08-01,\n2001-08-01,2002\n"],
+            "the encounters have none",
+            {"columns": {"recovery_month": None}},
+        ),
+        (
+            ["year,month,count\n1,8,50\n1,2,9\n", "year,recovery_year,recovery_month\n1,1,10\n"],
+            "no month of banding",
+            {"columns": {"month": None}},
+        ),
+    ],
+)
+def test_doubtful_records_are_announced_until_settled(tables, message, options):
+    with pytest.warns(jb.JaxbandWarning, match=message):
+        jb.read_records(*map(table, tables))
+    assert jb.read_records(*map(table, tables), **options).data.counts.sum() == 1

@@ -40,7 +40,8 @@ HEADERS = {
 MEANINGS = {
     "age": {"0": "unknown"} | dict.fromkeys("234", "young") | dict.fromkeys("15678", "adult"),
     "sex": {"0": "unknown", "4": "male", "5": "female", "6": "male", "7": "female"},
-    "how": {"0": "found dead", "1": "shot"} | dict.fromkeys(("29", "52", "66"), "alive"),
+    "how": {"0": "found dead", "1": "shot"}
+    | dict.fromkeys(("29", "52", "53", "66", "89", "99"), "alive"),
     "condition": dict.fromkeys("345", "dead")
     | dict.fromkeys(("6", "7", "8", "9", "10", "11", "13"), "alive"),
     "flyway": {

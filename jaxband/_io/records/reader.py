@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxband._data import RESERVED, Recoveries
-from jaxband._errors import DataError, JaxbandWarning
-from jaxband._io import limits, options, vocabulary
+from jaxband._errors import DataError
+from jaxband._io import doubts, limits, options, vocabulary
 from jaxband._io.cells import clean
 from jaxband._io.records import shapes
+from jaxband._io.records.doubts import about_records
 from jaxband._io.records.fields import Columns, check_columns, wanted_headers
 from jaxband._io.records.ledger import Conditions, code
 from jaxband._io.records.seasons import HUNTING, WINDOWS, Calendar
@@ -99,6 +99,7 @@ def read_records(
         first_year=options.year(first_year, "first_year"),
         last_year=options.year(last_year, "last_year"),
         day_first=day_first,
+        by_season="recovery_month" in columns,
     )
     for name in RESERVED.intersection(options.names(rules.labels, "groups + bird_covariates")):
         raise DataError(
@@ -124,17 +125,14 @@ def read_records(
     if bandings is None or not len(tables[0]):
         raise DataError("There are no bandings. Give a table with a row for each bird or summary.")
     check_columns(columns, tables, rules.names)
-    banded, found = shapes.split(tables[0], tables[1] if len(tables) > 1 else None, columns)
+    banded, found = shapes.split(
+        tables[0], tables[1] if len(tables) > 1 else None, columns, day_first
+    )
     del tables  # The ledgers hold the rows in use; these would keep the rest in memory.
 
     data = tabulate(banded, found, rules)
-    if not len(found):
-        warnings.warn(
-            "No encounter counts as a recovery. Check the filters and the hunting season:\n"
-            + found.report().to_string(index=False),
-            JaxbandWarning,
-            stacklevel=2,
-        )
+    doubts.warn(about_records(data, banded, found, rules))
+    doubts.warn(doubts.missing_codes(data.cohorts[list(data.bird_covariates)]))
     return Records(data, pd.concat([banded.report(), found.report()], ignore_index=True))
 
 

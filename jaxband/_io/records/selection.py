@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,17 +11,23 @@ import numpy as np
 import pandas as pd
 
 from jaxband._io import vocabulary
-from jaxband._io.cells import Cell, is_missing, is_total, key
+from jaxband._io.cells import Cell, is_missing, is_total, key, words
 from jaxband._io.cohorts import group_labels
 from jaxband._io.records.dates import UNKNOWN, years_and_months
 from jaxband._io.records.fields import PREFIX
 from jaxband._io.records.ledger import Conditions, Ledger, code
 from jaxband._io.records.seasons import Calendar
-from jaxband._io.records.shapes import LIVE
+from jaxband._io.records.shapes import LIVE_EVENT
 from jaxband._io.table import Column
 
 _LABEL = "label:"
 _UNKNOWN_AGES = ("u", "unk", "unknown", "")
+_LIVE = re.compile(
+    r"\b(a?live|(re ?)?sight(ed|ings?)?|re ?(cap|trap|caught)\w*|(and|then) released)\b"
+    r"|^(seen|observed|(sight|seen|released|live)(record|alive|recapture))\b"
+)
+_CONTROL = re.compile(r"control(s|led)?\b(?! operation)")
+_DEAD = re.compile(r"\b(dead|died|death|killed|shot|mortality|euthani[sz]ed|not alive)\b")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +44,8 @@ class Rules:
     first_year: int | None
     last_year: int | None
     day_first: bool | None
+    #: The user has said that the recovery years need no months.
+    by_season: bool
     #: The spelling of each group's labels, shared so that two files agree.
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
 
@@ -92,7 +101,7 @@ def leave_out_live(encounters: Ledger, live: Conditions | None, *, filtered: boo
         if name not in encounters.fields:
             continue
         header, meaning = encounters.fields[name], encounters.meaning(name)
-        alive |= encounters.table.convert(header, partial(_is_live, meaning), bool)
+        alive |= encounters.table.convert(header, partial(_is_live, meaning, name), bool)
         if name in ("how", "condition") and not (encounters.is_export or filtered) and live is None:
             encounters.table.refuse(
                 encounters.table.convert(header, lambda cell: len(key(cell)) in (1, 2), bool),
@@ -160,8 +169,16 @@ def _exact_month(year: np.ndarray, month: np.ndarray) -> np.ndarray:
     return np.where(month <= 12, 12 * year + month, np.nan)
 
 
-def _is_live(meaning: Callable[[Cell], str], cell: Cell) -> bool:
-    return LIVE.fullmatch(key(meaning(cell))) is not None
+def says_alive(cell: Cell) -> bool:
+    """Whether words describe a live encounter, as "found alive" and "recaptured" do."""
+    return _LIVE.search(words(cell)) is not None and _DEAD.search(words(cell)) is None
+
+
+def _is_live(meaning: Callable[[Cell], str], name: str, cell: Cell) -> bool:
+    # A ringer's "control" is a recapture, but as a status it is the plain band of a reward study.
+    is_control = name != "status" and _CONTROL.match(words(cell)) and not _DEAD.search(words(cell))
+    is_event = name == "event" and LIVE_EVENT.fullmatch(key(cell))
+    return bool(is_control or is_event) or says_alive(meaning(cell))
 
 
 def _age(ledger: Ledger, rules: Rules, cell: Cell) -> str:

@@ -9,25 +9,30 @@ import pandas as pd
 
 from jaxband._errors import DataError
 from jaxband._io.cells import Cell, is_missing, key
+from jaxband._io.records.dates import UNKNOWN, years_and_months
 from jaxband._io.records.fields import FIELDS, PREFIX, Columns, find_fields, is_of_encounter
 from jaxband._io.records.ledger import Ledger, code
 from jaxband._io.table import Table
 
-LIVE = re.compile(r"(a?live|recap|retrap|resight|sight|control|seenalive|releasedalive).*")
+LIVE_EVENT = re.compile(r"(a?live|recap|retrap|resight|sight|control|seenalive|releasedalive).*")
 _BANDING = re.compile(r"b|n|new|(band|ring|tagg?|mark)(ed|ing)?|released?")
-_ENCOUNTER = re.compile(rf"e|encounter(ed)?|recover(y|ed)|found|dead|shot|{LIVE.pattern}")
+_ENCOUNTER = re.compile(rf"e|encounter(ed)?|recover(y|ed)|found|dead|shot|{LIVE_EVENT.pattern}")
 _OF_EVENT = ("year", "month", "date", "country", "flyway", "region", "state")
+_NO_BAND = re.compile(r"0*|unk(nown)?|none|missing|unread(able)?|illegible|noband|noring")
+_ROUNDED = re.compile(r"\d[.,]\d+e\+\d+", re.IGNORECASE)
 _DATES = ("recovery_year", "recovery_date")
 
 
-def split(first: Table, second: Table | None, columns: Columns) -> tuple[Ledger, Ledger]:
+def split(
+    first: Table, second: Table | None, columns: Columns, day_first: bool | None
+) -> tuple[Ledger, Ledger]:
     """The two ledgers. Where birds can be matched, encounters get the value ``banding``.
 
     That is the ``row`` of the bird among the bandings, or -1 if it is not there.
     """
     fields = find_fields(first, columns)
     other = first if second is None else second
-    other_fields = fields if second is None else find_fields(second, columns)
+    other_fields = fields if second is None else find_fields(second, columns, encounters=True)
     banded, found = np.arange(len(first)), np.arange(len(other))
     own_row = None
     if "event" in fields:
@@ -55,7 +60,7 @@ def split(first: Table, second: Table | None, columns: Columns) -> tuple[Ledger,
     encounters = Ledger("encounters", other.take(found), other_fields)
     one_bird_a_row = (bandings.values["birds"] <= 1).all()
     if "band" in fields and "band" in other_fields and one_bird_a_row:
-        _join_on_band(bandings, encounters, own_row)
+        _join_on_band(bandings, encounters, own_row, day_first)
     elif own_row is not None:
         encounters.values["banding"] = own_row
     elif not {"year", "date"} & set(other_fields):
@@ -117,16 +122,29 @@ def _filled(table: Table, headers: list[str]) -> np.ndarray:
     return np.any(cells, axis=0)
 
 
-def _join_on_band(bandings: Ledger, encounters: Ledger, own_row: np.ndarray | None) -> None:
+def _join_on_band(
+    bandings: Ledger, encounters: Ledger, own_row: np.ndarray | None, day_first: bool | None
+) -> None:
     def band(cell: Cell) -> str | None:
-        # Bands are written with and without a hyphen and leading zeros.
+        # Bands are written with and without a hyphen and leading zeros, and by pandas as 1041.0.
         text = str(cell).replace("-", "").replace(" ", "").lstrip("0").casefold()
-        return None if not text or is_missing(cell) else text
+        if text.isdecimal():
+            return text
+        if _ROUNDED.fullmatch(text):
+            raise ValueError(
+                "is a band number that a spreadsheet has rounded. Save the column as text."
+            )
+        return (
+            None if is_missing(cell) or _NO_BAND.fullmatch(key(text)) else text.removesuffix(".0")
+        )
 
     both = [side.table.convert(side.fields["band"], band) for side in (bandings, encounters)]
     codes, bands = pd.factorize(np.concatenate(both))
     banded, found = np.split(codes, [len(bandings)])
     repeated = pd.Series(banded).duplicated().to_numpy() & (banded >= 0)
+    if repeated.any():
+        order = _by_date(bandings, day_first)
+        repeated[order] = pd.Series(banded[order]).duplicated().to_numpy() & (banded[order] >= 0)
     row_of = np.full(len(bands) + 1, -1)
     row_of[banded[~repeated]] = np.flatnonzero(~repeated)
     encounters.values["banding"] = np.where(
@@ -134,3 +152,13 @@ def _join_on_band(bandings: Ledger, encounters: Ledger, own_row: np.ndarray | No
     )
     encounters.values["band"] = found
     bandings.leave_out(repeated, "band already listed")
+
+
+def _by_date(bandings: Ledger, day_first: bool | None) -> np.ndarray:
+    """The rows from first banded to last, since a band listed again is a bird caught again."""
+    try:
+        year, month = years_and_months(bandings, "", day_first)
+    except DataError:  # Raised later, unless a filter leaves out the row at fault.
+        return np.arange(len(bandings))
+    months = np.zeros_like(year) if month is None else np.where(month == UNKNOWN, 99, month)
+    return np.lexsort([months, year, year == UNKNOWN])
