@@ -18,6 +18,7 @@ from jaxband._fit.result import Fit
 from jaxband._inference import checks, delta, views
 from jaxband._inference.result import Estimates
 from jaxband._random.naming import listed
+from jaxband._spec.formulas import FUNCTIONS
 from jaxband._spec.parameters import number
 
 
@@ -117,7 +118,9 @@ def _weights(
     try:
         with np.errstate(all="ignore"):
             old, wanted = (
-                np.asarray(block.columns.spec.get_model_matrix(frame, context={}), dtype=float)
+                np.asarray(
+                    block.columns.spec.get_model_matrix(frame, context=FUNCTIONS), dtype=float
+                )
                 for frame in (known, new)
             )
     except Exception as error:

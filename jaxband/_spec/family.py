@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jaxband._core import links
-from jaxband._errors import ModelError, choices
+from jaxband._errors import ModelError, choices, whole
 from jaxband._spec.parameters import Parameter, as_parameter
 
 #: What a family's `interval` may ask for besides its rates.
@@ -128,8 +128,8 @@ class Family:
             raise ModelError(
                 f"{family} has no parameter {unknown!r}. {choices(unknown, self._rates)}"
             )
-        if age_classes is not None and (not hasattr(age_classes, "__index__") or age_classes < 1):
-            raise ModelError(f"age_classes is {age_classes!r}. Give a whole number, 1 or more.")
+        if age_classes is not None:
+            age_classes = whole("age_classes", age_classes, 1)
         vars(self).update(age_classes=age_classes, _name=name)
         for key, rate in self._rates.items():
             try:

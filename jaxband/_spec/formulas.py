@@ -12,7 +12,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from jaxband._errors import ModelError
+from jaxband._errors import JaxbandWarning, ModelError
+
+#: Functions of R's that formulaic lacks.
+FUNCTIONS = {"abs": np.abs, "sqrt": np.sqrt, "ifelse": np.where, "factor": TRANSFORMS["C"]}
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ def _parse(text: str) -> Formula:
         return "__random__"
 
     fixed = _RANDOM.sub(take_out, text) + (" - __random__" if random else "")
+    fixed = re.sub(r"(`[^`]*`|'[^']*'|\"[^\"]*\")|\^", lambda match: match[1] or "**", fixed)
     try:
         terms = formulaic.Formula(fixed)
         if not isinstance(terms, formulaic.SimpleFormula):
@@ -91,7 +95,7 @@ def _names(factor: Any) -> set[str]:
     names = {
         n.id
         for n in nodes
-        if isinstance(n, ast.Name) and (n not in called or n.id not in TRANSFORMS)
+        if isinstance(n, ast.Name) and (n not in called or n.id not in TRANSFORMS | FUNCTIONS)
     }
     return names - {"np", "contr"} | set(quoted)
 
@@ -104,7 +108,7 @@ def crossed(formula: Formula, factor: str) -> Formula:
 
 
 def _first_line(error: Exception) -> str:
-    return re.split(r"\n", str(error))[0].rstrip(".")
+    return re.split(r"\n|\. This ", str(error))[0].rstrip(".")
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +127,7 @@ def columns(formula: Formula, frame: pd.DataFrame) -> Columns:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             made = formula.terms.get_model_matrix(
-                frame, output="numpy", na_action="ignore", context={}
+                frame, output="numpy", na_action="ignore", context=FUNCTIONS
             )
         values = np.asarray(made, dtype=float)
     except Exception as error:
@@ -138,6 +142,15 @@ def columns(formula: Formula, frame: pd.DataFrame) -> Columns:
             f"{frame.iloc[row].to_dict()}. Change the term or the covariate."
         )
     kept = _independent(values)
+    for term, own in made.model_spec.term_indices.items():
+        is_code = any(factor.eval_method.value == "python" for factor in term.factors)
+        if is_code and own and len(frame) > 1 and not np.ptp(values[:, own], axis=0).any():
+            warnings.warn(
+                f"In the formula {formula.text!r}, {term} is the same for every rate, so it tells "
+                "none apart. Check its spelling; years are numbers, and labels are text.",
+                JaxbandWarning,
+                stacklevel=2,
+            )
     return Columns(values[:, kept], [names[column] for column in kept], made.model_spec, kept)
 
 

@@ -171,4 +171,10 @@ def as_parameter(given: Any) -> Parameter:
         return given
     if isinstance(given, str):
         return Parameter(given)
+    items = given if isinstance(given, list | tuple) else [given]
+    if any(item is None or isinstance(item, str | Parameter) for item in items):
+        raise ModelError(
+            f'It is given as {given!r}. Give one formula, such as "~ time", or a fixed value. For '
+            "several models, give lists to the family's `combinations`."
+        )
     return Parameter(fixed=given if isinstance(given, Estimate) else Estimate(given))

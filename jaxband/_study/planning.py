@@ -123,8 +123,8 @@ def cv_margin(truth: Truth, fit: Fit, targets: Any, c_hat: float) -> Margin:
                 f"cv is given for {', '.join(map(repr, key))}, but the design can estimate no such "
                 "rate. Name one that `precision` lists as ok."
             )
-        if number(cv, "A target CV") <= 0:
-            raise ModelError(f"A target CV is {cv}. Give a positive number, such as 0.1.")
+        if not 0 < number(cv, "A target CV") <= 1:
+            raise ModelError(f"A target CV is {cv}. Give a fraction up to 1: 10% is 0.1.")
         wanted[chosen] = np.minimum(wanted[chosen], cv)
     rows = np.isfinite(wanted)
 

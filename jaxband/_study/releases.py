@@ -1,13 +1,16 @@
 """A table of planned releases, with no recoveries yet."""
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxband._data import AGES, SEASONS, Recoveries
+from jaxband._data import Recoveries
 from jaxband._errors import DataError, whole
+from jaxband._io import vocabulary
 from jaxband._spec.parameters import by_labels
 
 
@@ -23,8 +26,8 @@ def releases(
     Args:
         years: The years of banding.
         released: The number banded each year, or one number for each year; or a dict of these
-            whose keys are an age (``young``, ``adult``), a season (``pre``, ``post``, ``spring``),
-            any other text for a ``group``, or a tuple of them.
+            whose keys are an age (``young``, ``adult``, or such names as ``HY``), a season
+            (``pre``, ``post``, ``spring``), any other text for a ``group``, or a tuple of them.
         extra_years: Years of recoveries after the last banding.
         modes: The ways in which a band comes back.
 
@@ -36,25 +39,25 @@ def releases(
     banding = [whole("A year of banding", year, 0) for year in years]
     if not banding or len(set(banding)) < len(banding):
         raise DataError(f"years is {banding}. Give each year of banding once.")
-    cohorts, numbers = [], []
-    for labels, number in (
-        by_labels(released) if isinstance(released, Mapping) else [((), released)]
-    ):
+    cohorts: list[dict[str, Any]] = []
+    numbers: list[int] = []
+    by_kind = hasattr(released, "keys") and not _is_yearly(released)
+    for labels, given in by_labels(released) if by_kind else [((), released)]:
+        number = _yearly(given, banding)
         if np.shape(number) not in ((), (len(banding),)):
             raise DataError(
                 f"{len(number)} releases are given for {len(banding)} years. Give one number, or "
                 "one for each year."
             )
-        columns = {_column(label): str(label) for label in labels}
+        columns = dict(map(_column, labels))
         if len(columns) < len(labels):
             raise DataError(f"The key {labels} repeats a kind. Give one age, season and group.")
         cohorts += [{"year": year, **columns} for year in banding]
-        numbers += [
-            whole("A number released", n, 0) for n in np.broadcast_to(number, len(banding)).tolist()
-        ]
+        numbers += map(_birds, np.broadcast_to(number, len(banding)).tolist())
     table = pd.DataFrame(cohorts).fillna({"age": "adult", "season": "pre"})
     if table.duplicated().any():
         raise DataError(f"The keys {list(released)} name one cohort twice. Keep one of them.")
+    modes = [modes] if isinstance(modes, str) else modes
     recovery = np.arange(min(banding), max(banding) + whole("extra_years", extra_years, 0) + 1)
     return Recoveries(
         cohorts=table[[name for name in ("year", "age", "season", "group") if name in table]],
@@ -65,5 +68,32 @@ def releases(
     )
 
 
-def _column(label: object) -> str:
-    return "age" if label in AGES else "season" if label in SEASONS else "group"
+def _is_yearly(numbers: Any) -> bool:
+    return all(isinstance(key, Integral) for key, _ in numbers.items())
+
+
+def _yearly(numbers: Any, years: list[int]) -> Any:
+    """A dict or Series by year as a list; anything else as it is."""
+    if not hasattr(numbers, "keys"):
+        return numbers
+    keys = [key for key, _ in numbers.items()]
+    if set(keys) == set(years):
+        return [numbers[year] for year in years]
+    if isinstance(numbers, Mapping) or keys != list(range(len(keys))):
+        raise DataError(f"Releases are given for {keys}. Give them for the years {years}.")
+    return numbers
+
+
+def _birds(number: Any) -> int:
+    is_whole = isinstance(number, float) and number.is_integer()
+    return whole("A number released", int(number) if is_whole else number, 0)
+
+
+def _column(label: object) -> tuple[str, str]:
+    """The column and label that a key stands for. One letter, as in site "A", is a group."""
+    text = str(label)
+    for column, read in (("age", vocabulary.age), ("season", vocabulary.season)):
+        with contextlib.suppress(ValueError):
+            if len(text) > 1 and not text.isdecimal():
+                return column, read(text)
+    return "group", text

@@ -93,6 +93,25 @@ def test_covariates_inside_functions(mallards, term):
     assert jb.Brownie(f=f"~ {term}").fit(data).loglik == pytest.approx(plain.loglik)
 
 
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("I(2 * Time^2)", [0, 2, 8, 18]),
+        ("sqrt(abs(Time - 1))", [1, 0, 1, 2**0.5]),
+        ("ifelse(time == 1968, 3, 1)", [1, 3, 1, 1]),
+        ("factor(Time > 1)", [0, 0, 1, 1]),
+    ],
+)
+def test_terms_as_r_writes_them(mallards, term, column):
+    assert_allclose(jb.Brownie(f=term).compile(mallards).matrices["f"].iloc[:, 1], column)
+
+
+@pytest.mark.parametrize("term", ["I(time == '1968')", "Time:I(age == 'juvenile')"])
+def test_a_condition_that_is_never_met_is_pointed_out(mallards, term):
+    with pytest.warns(jb.JaxbandWarning, match="the same for every rate"):
+        jb.Brownie(S=term).compile(mallards)
+
+
 def test_a_covariate_is_needed_only_where_it_has_an_effect(mallards):
     data = jb.read(
         mallards, covariates=pd.DataFrame({"year": [1967, 1968, 1969], "ponds": [3, 5, 4.5]})

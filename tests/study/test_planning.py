@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import naive
 import numpy as np
+import pandas as pd
 import pytest
 from naive import rows
 from numpy.testing import assert_allclose, assert_array_equal
@@ -92,6 +93,20 @@ def test_the_cheapest_releases_for_a_power_respect_a_limit(truth):
     assert 0.8 <= found.scenario.power(null)["power"] < 0.801
 
 
+@pytest.mark.parametrize(
+    "released",
+    [
+        {"AHY": 300.0, "Juvenile": {2031: 20, 2030: 10}},
+        pd.Series({"Adult": 300, "HY": pd.Series([10, 20])}),
+    ],
+)
+def test_releases_in_other_words(released):
+    usual = jb.releases([2030, 2031], {"adult": 300, "young": [10, 20]})
+    assert jb.releases([2030, 2031], released).to_frame().equals(usual.to_frame())
+    assert jb.releases([2030, 2031], {2031: 2, 2030: 1}).released.tolist() == [1, 2]
+    assert jb.releases([2030], {"A": 1, "B": 2}).groups == ("group",)
+
+
 def test_releases_by_season_and_group():
     keys = list(itertools.product(["pre", "post"], ["north", "south"]))
     design = jb.releases([2030, 2031, 2032], dict.fromkeys(keys, 300), extra_years=1)
@@ -124,6 +139,8 @@ def test_releases_by_season_and_group():
         (lambda s: s.cheapest(cv=0.2, cost={"adult": 2}), "No cost .*young"),
         (lambda s: s.cheapest(power=0.8, null=jb.Johnson(P="~ 1")), "holds at the true values"),
         (lambda s: jb.releases([2030, 2031], [1, 2, 3]), "3 releases .* 2 years"),
+        (lambda s: s.cheapest(cv=10), "10% is 0.1"),
+        (lambda s: jb.releases([2030, 2031], {2030: 5}), "for the years"),
         (lambda s: jb.releases([2030, 2031], 10.5), "whole number"),
     ],
 )
