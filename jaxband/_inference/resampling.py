@@ -4,15 +4,13 @@ import warnings
 
 import jax
 import numpy as np
-from scipy import special
 
-from jaxband._core.links import unit
 from jaxband._core.programs import Maximum
 from jaxband._core.runtime import float64
 from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
 from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit.result import Fit
-from jaxband._inference import checks, delta, profiles, ridge
+from jaxband._inference import checks, delta, profiles
 from jaxband._inference.refits import LEAST_FITTED, Refits
 from jaxband._inference.result import Estimates, tabulate
 from jaxband._random.naming import listed
@@ -65,6 +63,16 @@ def bootstrap(
     notes = [f"{100 * level:g}% percentile intervals from {len(values):,} refitted tables."]
     if np.any(found.status == BOUNDARY):
         notes.append("At a boundary the bootstrap is unreliable; prefer jb.profile there.")
+    given = enough & (found.status != CONFOUNDED)
+    for doubtful, meaning in (
+        (
+            ~present.all(axis=0),
+            "Some replicates had no value of {}, and are left out.",
+        ),
+        (np.isinf(values).any(axis=0), "Some replicates of {} are infinite, so there is no error."),
+    ):
+        if (given & doubtful).any():
+            notes.append(meaning.format(listed(quantity.labels[given & doubtful])))
     lost = ~enough & (found.status != CONFOUNDED)
     if lost.any():
         notes.append(
@@ -96,7 +104,7 @@ def _source(of: object) -> tuple[Fit, delta.Quantity]:
 
 def _replicates(fit: Fit, quantity: delta.Quantity, refits: Refits) -> np.ndarray:
     """The quantity in each replicate; NaN where it rests on a rate confounded only there."""
-    compiled, open_before = fit._compiled, fit._found.status == CONFOUNDED
+    open_before = fit._found.status == CONFOUNDED
 
     def measure(_: np.ndarray, found: Maximum) -> np.ndarray:
         values = found.estimate
@@ -106,26 +114,38 @@ def _replicates(fit: Fit, quantity: delta.Quantity, refits: Refits) -> np.ndarra
         return values
 
     rows, rng = refits.run(measure, fit.c_hat), np.random.default_rng([refits.seed, 2**32])
-    own = fit._matrices.root[compiled.n_free :] @ fit._matrices.jacobian.T
-    centre = fit._engine.at(fit._found.coefficients)[0]
-    rows = _shifted(
-        rows, centre, rng.normal(size=(len(rows), len(own))) @ own, compiled.probability
-    )
     figures, errors = quantity.outside
-    noise = rng.normal(size=(len(rows), len(figures))) * errors
-    drawn = figures + noise
-    if quantity.figures_are_shares:
-        drawn = np.where(figures < 1, _shifted(figures, figures, noise, np.array(True)), drawn)
+    rows = _with_own_figures(fit, rows, rng)
+    drawn = np.empty((len(rows), len(figures)))
+    for at, (value, se) in enumerate(zip(figures, errors, strict=True)):
+        drawn[:, at] = _drawn(
+            rng, value, se, 1.0 if quantity.figures_are_shares else None, len(rows)
+        )
     return np.asarray(float64(jax.jit(jax.vmap(quantity.function)))(rows, drawn))
 
 
-def _shifted(
-    values: np.ndarray, centre: np.ndarray, by: np.ndarray, probability: np.ndarray
-) -> np.ndarray:
-    """Move rates on the logit or log scale, as far as `by` would move `centre` to first order."""
+def _with_own_figures(fit: Fit, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Redraw the figures that the model holds, and move the other rates as the maximum would."""
+    compiled, centre = fit._compiled, fit._engine.at(fit._found.coefficients)[0]
+    most, by = np.where(compiled.probability, 1.0, np.inf), np.zeros(rows.shape)
+    for at in range(compiled.n_free, compiled.arrays.matrix.shape[1]):
+        row = compiled.arrays.matrix[:, at].argmax()
+        change = fit._matrices.jacobian @ fit._matrices.root[at]
+        drawn = _drawn(rng, centre[row], abs(change[row]), most[row], len(rows))
+        by += np.outer(drawn - centre[row], change / change[row])
+    # In proportion, since a step on the logit scale would be far too long for a rate near 1.
     with np.errstate(all="ignore"):
-        moved = special.logit(unit(values, probability)) + by / ridge.link_slope(
-            centre, probability
-        )
-        shifted = np.where(probability, special.expit(moved), np.exp(moved))
-    return np.where((by != 0) & np.isfinite(moved), shifted, values)
+        moved = np.minimum(rows * np.exp(by / centre), most)
+    moved = np.where((by != 0) & np.isfinite(moved) & (rows < most), moved, rows)
+    return np.where(compiled.fixed, np.clip(rows + by, 0, most), moved)
+
+
+def _drawn(
+    rng: np.random.Generator, value: float, se: float, most: float | None, n: int
+) -> np.ndarray:
+    """Draws with this mean and error: Beta up to 1, Gamma up to infinity, and otherwise normal."""
+    if se > 0 and most == 1 and (size := value * (1 - value) / se**2 - 1) > 0:
+        return rng.beta(value * size, (1 - value) * size, n)
+    if se > 0 and most == np.inf and value > 0:
+        return rng.gamma((value / se) ** 2, se**2 / value, n)
+    return rng.normal(value, se, n)

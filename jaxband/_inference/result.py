@@ -42,11 +42,15 @@ class Estimates(pd.DataFrame):
     def _summary(self) -> summary.Summary:
         return summary.of_estimates(self._title, [], self.estimates, self._notes)
 
+    @property
+    def _intact(self) -> bool:
+        return "parameter" in self and "status" in self
+
     def __repr__(self) -> str:
-        return self._summary().text() if "status" in self else repr(self.estimates)
+        return self._summary().text() if self._intact else repr(self.estimates)
 
     def _repr_html_(self) -> str:
-        return self._summary().html() if "status" in self else self.to_html()
+        return self._summary().html() if self._intact else self.to_html()
 
 
 def tabulate(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxband as jb
-from jaxband._inference import profiles
+from jaxband._inference import profiles, resampling
 
 
 def fall(fit, index, value):
@@ -106,6 +106,16 @@ def test_bootstrap_of_a_derived_table_draws_the_outside_figures(brownie):
     assert found.equals(jb.bootstrap(harvest, seed=1))
     with pytest.raises(jb.ModelError, match="needs a fit"):
         jb.bootstrap(harvest[:3], seed=1)
+
+
+def test_bootstrap_keeps_the_error_of_a_share_near_one(brownie):
+    harvest = brownie.harvest(reporting=jb.Estimate(0.98, 0.04))
+    assert_allclose(jb.bootstrap(harvest, seed=1, replicates=500)["se"], harvest["se"], rtol=0.15)
+    fit = jb.Instantaneous(F="~ 1", reporting=jb.Estimate(0.98, 0.04)).fit(brownie.data)
+    same = np.tile(fit.estimates["estimate"], (20_000, 1))
+    moved = resampling._with_own_figures(fit, same, np.random.default_rng(0))
+    names = fit.estimates["parameter"]
+    assert moved[:, names == "reporting"].std() == pytest.approx(0.04, rel=0.05)
 
 
 def test_bootstrap_gives_no_interval_of_zero_width(nine_years):
