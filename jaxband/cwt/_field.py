@@ -67,7 +67,7 @@ def field_sample_size(
         488
     """
     rate = np.array(_numbers(tagging_rate, "tagging_rate", SOME_RATE))
-    most_cv = math.inf if cv is None else number(cv, "cv", POSITIVE)
+    most_cv = math.inf if cv is None else number(cv, "cv", SOME_RATE)
     most_bias = number(bias, "bias", POSITIVE)
 
     def works(sample: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ModelError, choices
-from ._columns import POSITIVE, RATE, RISK, number, refuse
+from ._columns import POSITIVE, RATE, RISK, SOME_RATE, number, refuse
 from ._formulas import FEWEST_FIELD_TAGS
 from ._harvest import COVARIANCES, check_covariance, cohort_cv2, rates, show
 from ._plan import Plan, check_plan
@@ -82,7 +82,7 @@ def optimise(
     if (budget is not None and cv is not None) or (budget, cv, max_risk) == (None, None, None):
         raise ModelError("Give a budget or a target cv, not both; or max_risk, alone or with one.")
     budget = None if budget is None else number(budget, "budget", POSITIVE)
-    cv = None if cv is None else number(cv, "cv", POSITIVE)
+    cv = None if cv is None else number(cv, "cv", SOME_RATE)
     max_risk = None if max_risk is None else number(max_risk, "max_risk", RISK)
     watched = watched_cells(plan, strata)
     precision = budget is not None or cv is not None
