@@ -70,6 +70,8 @@ def test_compare_takes_every_combination(capsys):
     assert sum(model["weight"] for model in models) == pytest.approx(1)
     assert main(["compare", "ducks.csv"]) == 0
     assert "25 models" in capsys.readouterr().out
+    assert main(["fit", "ducks.csv"]) == 0
+    assert "pools the birds over age" in capsys.readouterr().err
 
 
 def test_convert_there_and_back(ducks, tmp_path):
@@ -77,6 +79,33 @@ def test_convert_there_and_back(ducks, tmp_path):
     back = ["--groups", "adult", "young", "--age", "group", "--first-year", "1967"]
     assert main(["convert", "ducks.inp", "back.csv", *back]) == 0
     assert (tmp_path / "back.csv").read_text() == ducks.read_text()
+
+
+def test_groups_that_cross_factors(tmp_path):
+    (tmp_path / "two.inp").write_text("1100 3 1;\n1000 30 20;\n")
+    assert main(["convert", "two.inp", "two.csv", "--groups", "age=AHY,HY", "sex=F,M"]) == 0
+    rows = (tmp_path / "two.csv").read_text().splitlines()
+    assert rows == ["year,age,sex,released,1,2", "1,adult,F,33,3,0", "1,young,M,21,1,0"]
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("year,N,1,2\n1,90,,3\n", "pass --blank-is-zero."),
+        ("year,N,1,2\n1,1.090,2,3\n", 'with --decimal "." or --decimal ",".'),
+        ("year,N,1,2,4\n1,90,2,3,1\n", "confirm with --intervals 1 2."),
+        ("year,N,1,pond area\n1,90,2,1.5\n", 'confirm with --groups "pond area".'),
+    ],
+)
+def test_messages_name_options_not_keywords(text, advice, tmp_path, capsys):
+    (tmp_path / "in.csv").write_text(text)
+    main(["convert", "in.csv", "out.csv"])
+    assert capsys.readouterr().err.endswith(f"{advice}\n")
+
+
+def test_no_arguments_list_the_commands(capsys):
+    assert main([]) == 2
+    assert "report" in capsys.readouterr().err
 
 
 def test_plan_reaches_its_target(capsys):
@@ -122,6 +151,8 @@ def test_the_report_is_one_page_with_its_text_escaped(tmp_path):
         ("fit ducks.csv -o fit.xlsx", "give --format"),
         ("fit ducks.csv -o nowhere/fit.csv", "could not be written"),
         ("plan --years 2030 2033 --release 500 --value S=0.6", "No value is given for f"),
+        ("plan --years 2030 2030 --release 500 --value S=0.6", "add --extra-years"),
+        ("fit ducks.csv --groups age=a,b sex", "Name each factor once"),
         ("plan --years 2033 2030 --release 500 --value S=0.6", "year"),
     ],
 )

@@ -77,3 +77,8 @@ def test_what_cannot_be_drawn_is_refused(fit):
         jb.plot.estimates(fit.data)
     with pytest.raises(jb.ModelError, match="no weights"):
         jb.plot.weights(fit)
+
+
+def test_a_table_without_rows_is_refused(fit):
+    with pytest.raises(jb.ModelError, match="no rows"):
+        jb.plot.estimates(fit.estimates.query("year == 1900"))

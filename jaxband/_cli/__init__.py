@@ -5,12 +5,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxband._cli.arguments import parser
+from jaxband._cli.arguments import as_options, parser
 from jaxband._errors import JaxbandError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command: 0 on success, 1 for bad input or a failed fit, 2 for bad options."""
+    if not (sys.argv[1:] if arguments is None else arguments):
+        parser().print_help(sys.stderr)
+        return 2
     options = parser().parse_args(arguments)
     from jaxband._cli import commands
 
@@ -20,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             return getattr(commands, options.command)(options)
         except JaxbandError as error:
-            print(f"jaxband: error: {error}", file=sys.stderr)
+            print(f"jaxband: error: {as_options(str(error))}", file=sys.stderr)
             return 1
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -30,4 +33,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"jaxband: warning: {message}", file=sys.stderr)
+    print(f"jaxband: warning: {as_options(str(message))}", file=sys.stderr)

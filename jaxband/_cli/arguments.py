@@ -1,11 +1,34 @@
 """The command's options and help."""
 
 import argparse
+import re
 from typing import Any
 
 from jaxband import __version__
 
 FAMILIES = ("Brownie", "Seber", "Johnson", "Solicited", "TwiceYearly", "Instantaneous")
+#: The keywords of `jaxband.read` that are options too.
+READING = (
+    *("covariates", "bird_covariates", "intervals", "groups", "age", "first_year"),
+    *("blank_is_zero", "sheet", "encoding", "decimal"),
+)
+
+_VALUE = r"'[^']*'|-?\d+(?:\.\d+)?"
+_KEYWORD = re.compile(
+    rf"(?<![\w'\"-])({'|'.join(READING)}|age_classes|c_hat|extra_years)="
+    rf"(True|\[(?:(?:{_VALUE})(?:, )?)*\]|{_VALUE}|(?![\w{{\[]))"
+)
+
+
+def as_options(message: str) -> str:
+    """A message with the keywords of Python, such as ``decimal=','``, written as options."""
+
+    def option(keyword: re.Match[str]) -> str:
+        values = [value.strip("'") for value in re.findall(_VALUE, keyword[2])]
+        quoted = [value if re.fullmatch(r"[\w.-]*\w", value) else f'"{value}"' for value in values]
+        return " ".join(["--" + keyword[1].replace("_", "-"), *quoted])
+
+    return _KEYWORD.sub(option, message)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -88,11 +111,17 @@ def _input(sub: argparse.ArgumentParser) -> None:
         help="measurements of single birds",
     )
     add("--intervals", nargs="+", type=float, metavar="YEARS", help="time between bandings")
-    add("--groups", nargs="+", default=(), metavar="NAME", help="labels for a MARK file's groups")
+    add(
+        "--groups",
+        nargs="+",
+        default=(),
+        metavar="NAME",
+        help="labels for a MARK file's groups, or for each factor: age=adult,young sex=F,F",
+    )
     add("--age", metavar="COLUMN", help="the group column that is an age at banding")
     add("--first-year", type=int, metavar="YEAR", help="the first year of a MARK file")
     add("--blank-is-zero", action="store_true", help="read blanks after release as 0")
-    add("--sheet", help="the sheet of a workbook")
+    add("--sheet", help="the sheet of a workbook: its name, or position from 0")
     add("--encoding", help="the text encoding, such as cp1252")
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark: . or ,")
 
@@ -146,7 +175,7 @@ def _plan(sub: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="adult=500",
-        help="birds a year: a number, or one for each age or season",
+        help="birds a year: a number, or one for each age, season or group, as adult:male=500",
     )
     add(
         "--value",

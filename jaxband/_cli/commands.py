@@ -4,6 +4,7 @@ import json
 import math
 import os
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,14 @@ def fit(options: Namespace) -> int:
     names = ("loglik", "n_parameters", "aic", "aicc", "deviance", "converged")
     figures = {"model": model.name} | {name: getattr(result, name) for name in names}
     _put(options, str(result), figures, "estimates", result.estimates)
+    pooled = [] if options.formula else loading.factors(data, type(model))
+    if pooled:
+        warnings.warn(
+            f"The default model pools the birds over {' and '.join(pooled)}. To tell them apart, "
+            f'give formulas such as --formula "S ~ {" + ".join(pooled)}", or run `jaxband report`.',
+            jb.JaxbandWarning,
+            stacklevel=1,
+        )
     return 0 if result.converged else 1
 
 
@@ -68,6 +77,11 @@ def plan(options: Namespace) -> int:
     first, last = options.years
     released = loading.settings(options.release, "--release")
     design = jb.releases(range(first, last + 1), released, extra_years=options.extra_years)
+    if len(design.years) == 1:
+        raise ModelError(
+            "One year of recoveries says nothing of survival. Plan several --years, or add "
+            "--extra-years of recoveries."
+        )
     (model,) = loading.models(options, design, several=False)
     scenario = jb.Scenario(
         model, design, loading.by_parameter(options.value, "--value"), c_hat=options.c_hat

@@ -7,28 +7,31 @@ from collections.abc import Iterable
 from typing import Any
 
 import jaxband as jb
-from jaxband._errors import ModelError, choices
+from jaxband._cli.arguments import READING
+from jaxband._errors import DataError, ModelError, choices
 from jaxband._io.reader import EXAMPLES
-
-READING = (
-    "covariates",
-    "bird_covariates",
-    "intervals",
-    "groups",
-    "age",
-    "first_year",
-    "blank_is_zero",
-    "sheet",
-    "encoding",
-    "decimal",
-)
 
 
 def table(options: Namespace) -> "jb.Recoveries":
     """The file, or the example of that name if there is no such file."""
     is_example = options.file in EXAMPLES and not os.path.exists(options.file)
     source = jb.example(options.file) if is_example else options.file
-    return jb.read(source, **{name: getattr(options, name) for name in READING})
+    reading = {name: getattr(options, name) for name in READING}
+    reading["groups"] = _groups(options.groups)
+    return jb.read(source, **reading)
+
+
+def _groups(texts: list[str]) -> list[str] | dict[str, list[str]]:
+    """Labels, or ``factor=label,label`` for groups that cross several factors."""
+    if not any("=" in text for text in texts):
+        return texts
+    factors = {name: labels.split(",") for name, _, labels in (t.partition("=") for t in texts)}
+    if len(factors) < len(texts) or not all("=" in text for text in texts):
+        raise DataError(
+            f"--groups is {' '.join(texts)}. Name each factor once, with no spaces between its "
+            "labels, as in --groups age=adult,young sex=F,F."
+        )
+    return factors
 
 
 def settings(texts: Iterable[str], option: str) -> dict[tuple[Any, ...], Any]:
@@ -98,15 +101,15 @@ def models(options: Namespace, data: "jb.Recoveries", *, several: bool) -> list[
 
 def _candidates(data: "jb.Recoveries", family: type) -> list[str]:
     """Constant or by year, with and without the table's ages and groups."""
-    varying = [
-        name
-        for name in ("age", *data.groups)
+    kinds = " * ".join(factors(data, family))
+    return ["1", "time", *([kinds, f"{kinds} + time", f"{kinds} * time"] if kinds else [])]
+
+
+def factors(data: "jb.Recoveries", family: type) -> list[str]:
+    """The table's ages and groups that only a formula tells apart, as a formula names them."""
+    names = data.groups if family is jb.Johnson else ("age", *data.groups)
+    return [
+        name if name.isidentifier() else f"`{name}`"
+        for name in names
         if name in data.cohorts and data.cohorts[name].nunique() > 1
     ]
-    factors = [
-        name if name.isidentifier() else f"`{name}`"
-        for name in varying
-        if name != "age" or family is not jb.Johnson
-    ]
-    kinds = " * ".join(factors)
-    return ["1", "time", *([kinds, f"{kinds} + time", f"{kinds} * time"] if factors else [])]

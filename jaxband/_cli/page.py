@@ -10,6 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 import jaxband as jb
+from jaxband._cli.arguments import as_options
 from jaxband._errors import JaxbandError
 
 STYLE = """
@@ -20,9 +21,23 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .
 th, td { padding: .15rem .6rem; text-align: right; white-space: nowrap }
 th { border-bottom: 1px solid #888 }
 tbody tr:nth-child(even) { background: #f4f4f4 }
+.models td:first-child { white-space: normal; text-align: left; min-width: 14rem }
+.models th:first-child { text-align: left }
+.models div { overflow-x: auto }
 img { max-width: 100% }
 .warning { background: #fff4d6; padding: .5rem .8rem }
 """  # noqa: E501
+WEIGHTS = (
+    "A model's weight is its share of the support among those listed. Its name says what each "
+    "rate depends on: a dot is nothing, + is parallel effects, and * a rate for each combination."
+)
+MEANINGS = {
+    "S": "annual survival",
+    "f": "the chance that a bird alive before the season is shot and its band reported",
+    "r": "the chance that the band of a bird that dies is reported",
+    "boundary": "an estimate at the edge of its range",
+    "confounded": "a rate that these data cannot estimate",
+}
 
 
 def page(
@@ -43,7 +58,7 @@ def page(
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title><style>{STYLE}</style><h1>{title}</h1>",
-            *(f'<p class="warning">{html.escape(message)}</p>' for message in said),
+            *(f'<p class="warning">{html.escape(as_options(message))}</p>' for message in said),
             *(f"<section><h2>{head}</h2>{body}</section>" for head, body in sections.items()),
             f"<p><small>Made by jaxband {jb.__version__}.</small></p></html>\n",
         ]
@@ -55,13 +70,13 @@ def _analysis(ranked: "jb.Comparison") -> dict[str, str]:
     if not best.converged:
         raise JaxbandError("No model converged, so there is nothing to report. Try simpler ones.")
     general = max((fit for fit in ranked.fits if fit.converged), key=lambda fit: fit.n_parameters)
-    sections = {"Models": ranked._repr_html_()}
+    sections = {"Models": f'<div class="models">{ranked._repr_html_()}</div><p>{WEIGHTS}</p>'}
     if len(ranked.fits) > 1:
         sections["Models"] += _figure("Model weights", jb.plot.weights, ranked)
     sections["Goodness of fit"] = _if_possible(_goodness, general)
     plotted = best.estimates.query("status != 'fixed'")["parameter"].unique()
     plots = (_if_possible(_figure, name, jb.plot.estimates, best, name) for name in plotted)
-    sections["Estimates of the best model"] = best._repr_html_() + "".join(plots)
+    sections["Estimates of the best model"] = best._repr_html_() + _key(best) + "".join(plots)
     if len(ranked.fits) > 1:
         sections["Estimates averaged over the models"] = _if_possible(
             lambda: ranked.average()._repr_html_()
@@ -69,8 +84,17 @@ def _analysis(ranked: "jb.Comparison") -> dict[str, str]:
     return sections
 
 
+def _key(fit: "jb.Fit") -> str:
+    """What the usual names and the statuses in a table of estimates mean."""
+    shown = set(fit.estimates["status"])
+    if isinstance(fit.model, jb.Brownie | jb.Seber):
+        shown |= set(fit.estimates["parameter"])
+    said = [f"<b>{name}</b> is {meaning}" for name, meaning in MEANINGS.items() if name in shown]
+    return f"<p>{'; '.join(said)}.</p>" if said else ""
+
+
 def _goodness(fit: "jb.Fit") -> str:
-    advice = "<p>This is the model with the most parameters. If Fletcher's c-hat is well above 1, run the report again with that value as <code>--c-hat</code>.</p>"  # noqa: E501
+    advice = "<p>This is the model with the most parameters. A small p means a poor fit. If Fletcher's c-hat is well above 1, run the report again with that value as <code>--c-hat</code>. In the plot, red is more bands than expected and blue fewer; grey is before release.</p>"  # noqa: E501
     return (
         jb.goodness_of_fit(fit)._repr_html_()
         + advice

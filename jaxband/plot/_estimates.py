@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from jaxband._drawing import axes, plain
 from jaxband._errors import ModelError, choices
 from jaxband._fit.table import row_names
+from jaxband._inference.comparison import Comparison
 
 MOST_SERIES = 20
 
@@ -23,15 +24,19 @@ def estimates(result: Any, parameter: str | None = None, *, ax: Axes | None = No
     not vary by year is drawn against its bird covariate, if it has one, or else by age and group.
 
     Args:
-        result: A fit, a posterior, or any table of estimates, such as `lincoln` gives.
+        result: A fit, a posterior, a comparison (for its average), or any table of estimates, such
+            as `lincoln` gives.
         parameter: The parameter; by default the first.
         ax: The axes to draw on.
     """
+    result = result.average() if isinstance(result, Comparison) else result
     table = result if isinstance(result, pd.DataFrame) else getattr(result, "estimates", None)
     if not isinstance(table, pd.DataFrame) or not {"parameter", "estimate", "status"} <= set(table):
         raise ModelError(
             f"A {type(result).__name__} has no estimates to plot. Give a fit or its table."
         )
+    if table.empty:
+        raise ModelError("The table of estimates has no rows. Check how they were chosen.")
     known = table["parameter"].unique()
     parameter = parameter or known[0]
     if parameter not in known:
@@ -62,7 +67,8 @@ def estimates(result: Any, parameter: str | None = None, *, ax: Axes | None = No
         ax.ticklabel_format(axis="x", useOffset=False)
     else:
         _series(ax, pd.Series(range(len(rows)), dtype=float), rows, "C0")
-        ax.set_xticks(range(len(rows)), [plain(name) for name in names])
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(rows) > 4 else {}
+        ax.set_xticks(range(len(rows)), [plain(name) for name in names], **slant)
         ax.set_xlim(-0.5, len(rows) - 0.5)
     for status, style in _STYLES.items():
         if status != "ok" and (rows["status"] == status).any():
