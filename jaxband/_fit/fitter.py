@@ -148,7 +148,9 @@ class Fitter:
         unsettled = (found.status[:, estimable] != OK).any(axis=1)
         pending = valid & (unsettled | search.doubtful(self.engine, found))
         if pending.any():
-            replace(pending, solve(pending, self.engine.start, FIRST_BARRIER, LAST_BARRIER))
+            # Replicates that went far are slow, so they share their blocks.
+            which = np.flatnonzero(pending)[np.argsort(moved[pending])]
+            replace(which, solve(which, self.engine.start, FIRST_BARRIER, LAST_BARRIER))
         found = search.improve(self.engine, solve, found, self.restarts, pending)
         found = search.finish(self.engine, self.identified, found)
         failed = ~(found.converged & valid)

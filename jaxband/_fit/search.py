@@ -43,6 +43,7 @@ def improve(
 ) -> Maximum:
     """Replace each doubtful replicate by the best that other starts find for it."""
     pending = np.flatnonzero(among & doubtful(engine, found))
+    pending = pending[np.argsort(found.iterations[pending])]  # the slow ones share their blocks
     best = Maximum(*(np.array(part) for part in found)) if len(pending) else found
     uneven = ~best.converged
     for attempt in range(restarts):
