@@ -210,7 +210,7 @@ def _from_posterior(
 
 def _drawn(rng: Any, name: str, kind: str, given: pd.DataFrame, n: int) -> np.ndarray:
     drawn = np.repeat(given[["value"]].to_numpy(dtype=float), n, axis=1)
-    for row in np.flatnonzero(given["se"] > 0):
+    for row in np.flatnonzero((given["se"] > 0) & (given["value"] > 0)):
         figure = Estimate(*given[["value", "se"]].iloc[row])
         a, b = distributions.law(figure, kind, figures.describe(name, given, row)).arguments
         drawn[row] = rng.gamma(a, 1 / b, n) if kind == "positive" else rng.beta(a, b, n)

@@ -116,7 +116,7 @@ def own(compiled: Compiled, name: str) -> View:
         keys,
         lambda values, cells: values[row.ravel()[cells]],
         "log" if rate.positive else "logit",
-        _facts_keys(compiled) - keys,
+        _facts_keys(compiled, arguments(compiled.model.interval)) - keys,
     )
 
 
@@ -134,9 +134,10 @@ def annual(compiled: Compiled, part: str, given: Mapping[str, float] | None = No
     n_rows, spares = compiled.n_rows, [0.5]
     probed = effects.probe(interval, tuple(sorted(facts)))
     matters = probed.on_recovery if recovery else probed.on_survival
-    keys = set(_facts_keys(compiled)) | (
-        {"year"} if recovery and _lengths_matter(compiled) else set()
-    )
+    altering = _altering(compiled, recovery)
+    keys = set(_facts_keys(compiled, altering))
+    if recovery and "length" in altering:  # as in Seber's family
+        keys.add("year")
     for name, slot in interval.call.slots:
         if given and name in given:
             behind[slot] = n_rows + len(spares)
@@ -161,20 +162,30 @@ def annual(compiled: Compiled, part: str, given: Mapping[str, float] | None = No
     return View(part, cells, frozenset(keys | ({"mode"} if by_mode else set())), at)
 
 
-def _lengths_matter(compiled: Compiled) -> bool:
-    """Whether an interval's length alters its recovery rate, as it does in Seber's family."""
-    facts = compiled.arrays.grid.facts
-    if "length" not in facts:
-        return False
-    trial = {name: np.zeros(2, dtype=bool) for name in facts} | {"length": np.array([1.0, 2.0])}
-    rates = np.full((len(compiled.arrays.grid.rows), 2), 0.3)
-    recovery = programs.interval(Rules((), compiled.rules.interval), rates, trial)[1]
-    return bool(np.any(recovery[:, 0] != recovery[:, 1]))
+def _altering(compiled: Compiled, recovery: bool) -> set[str]:
+    """The facts that alter recovery, or else survival, at arbitrary rates."""
+    grid = compiled.arrays.grid
+    names = sorted(grid.facts)
+    # Trial i has fact j changed if bit j of i is set.
+    trials = np.arange(2 ** len(names))
+    facts = {name: trials >> bit & 1 == 1 for bit, name in enumerate(names)}
+    if "length" in facts:
+        facts["length"] = facts["length"] + 1.0
+    if "late" in facts:
+        facts["late"] = np.zeros(len(trials), dtype=bool)
+    rates = np.random.default_rng(0).uniform(0.2, 0.4, (len(grid.rows), 1)) * np.ones(len(trials))
+    found = programs.interval(Rules((), compiled.rules.interval), rates, facts)[recovery]
+    return {
+        name
+        for bit, name in enumerate(names)
+        if not np.allclose(found, found[..., trials ^ 1 << bit], rtol=1e-12, atol=0)
+    }
 
 
-def _facts_keys(compiled: Compiled) -> frozenset[str]:
-    asked = set(arguments(compiled.model.interval)) & {"young", "new"}
-    return frozenset(key for fact in asked for key in compiled.birds.sources[fact])
+def _facts_keys(compiled: Compiled, facts: Iterable[str]) -> frozenset[str]:
+    """The labels that settle those of the facts that belong to birds."""
+    sources = compiled.birds.sources
+    return frozenset(key for fact in {"young", "new"} & set(facts) for key in sources[fact])
 
 
 def _cells(compiled: Compiled, rate: Rate, present: np.ndarray) -> pd.DataFrame:

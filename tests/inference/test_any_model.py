@@ -20,8 +20,8 @@ class Hazard(jb.Model):
     reporting = jb.Rate(0.5)
 
     @staticmethod
-    def interval(Z, taken, reporting):
-        return jb.Interval(survival=jnp.exp(-Z), recovery=taken * reporting)
+    def interval(Z, taken, reporting, new):  # a fact that survival does not depend on
+        return jb.Interval(survival=jnp.exp(-Z), recovery=taken * reporting + 0 * new)
 
 
 def test_a_users_family_gives_brownies_answers(brownie):
