@@ -10,14 +10,15 @@ import pandas as pd
 
 from jaxband._data import Recoveries
 from jaxband._errors import DataError, whole
-from jaxband._io import vocabulary
-from jaxband._spec.parameters import by_labels
+from jaxband._io import options, vocabulary
+from jaxband._spec.parameters import Labels, by_labels
 
 
 def releases(
     years: Iterable[int],
     released: Any,
     *,
+    groups: Sequence[str] = ("group",),
     extra_years: int = 0,
     modes: Sequence[str] = ("recovered",),
 ) -> Recoveries:
@@ -27,7 +28,8 @@ def releases(
         years: The years of banding.
         released: The number banded each year, or one number for each year; or a dict of these
             whose keys are an age (``young``, ``adult``, or such names as ``HY``), a season
-            (``pre``, ``post``, ``spring``), any other text for a ``group``, or a tuple of them.
+            (``pre``, ``post``, ``spring``), any other text for a group, or a tuple of them.
+        groups: What formulas call the groups, in the order of their labels in a key.
         extra_years: Years of recoveries after the last banding.
         modes: The ways in which a band comes back.
 
@@ -39,6 +41,7 @@ def releases(
     banding = [whole("A year of banding", year, 0) for year in years]
     if not banding or len(set(banding)) < len(banding):
         raise DataError(f"years is {banding}. Give each year of banding once.")
+    groups, modes = options.names(groups, "groups"), options.names(modes, "modes")
     cohorts: list[dict[str, Any]] = []
     numbers: list[int] = []
     by_kind = hasattr(released, "keys") and not _is_yearly(released)
@@ -49,18 +52,15 @@ def releases(
                 f"{len(number)} releases are given for {len(banding)} years. Give one number, or "
                 "one for each year."
             )
-        columns = dict(map(_column, labels))
-        if len(columns) < len(labels):
-            raise DataError(f"The key {labels} repeats a kind. Give one age, season and group.")
+        columns = _columns(labels, groups)
         cohorts += [{"year": year, **columns} for year in banding]
         numbers += map(_birds, np.broadcast_to(number, len(banding)).tolist())
     table = pd.DataFrame(cohorts).fillna({"age": "adult", "season": "pre"})
     if table.duplicated().any():
         raise DataError(f"The keys {list(released)} name one cohort twice. Keep one of them.")
-    modes = [modes] if isinstance(modes, str) else modes
     recovery = np.arange(min(banding), max(banding) + whole("extra_years", extra_years, 0) + 1)
     return Recoveries(
-        cohorts=table[[name for name in ("year", "age", "season", "group") if name in table]],
+        cohorts=table[[name for name in ("year", "age", "season", *groups) if name in table]],
         released=np.array(numbers),
         counts=np.zeros((len(table), len(recovery), len(modes))),
         years=recovery,
@@ -89,11 +89,22 @@ def _birds(number: Any) -> int:
     return whole("A number released", int(number) if is_whole else number, 0)
 
 
-def _column(label: object) -> tuple[str, str]:
-    """The column and label that a key stands for. One letter, as in site "A", is a group."""
-    text = str(label)
+def _columns(labels: Labels, groups: Sequence[str]) -> dict[str, str]:
+    """The age, season and groups that a key names."""
+    unused = iter(groups)
+    columns = dict(_age_or_season(str(label)) or (next(unused, ""), str(label)) for label in labels)
+    if len(columns) < len(labels) or "" in columns:
+        raise DataError(
+            f"The key {labels} repeats a kind. Give one age, one season, and one label for each "
+            f"of groups={list(groups)}."
+        )
+    return columns
+
+
+def _age_or_season(text: str) -> tuple[str, str] | None:
+    """One letter, as in site "A", or a number is taken for a group."""
     for column, read in (("age", vocabulary.age), ("season", vocabulary.season)):
         with contextlib.suppress(ValueError):
             if len(text) > 1 and not text.isdecimal():
                 return column, read(text)
-    return "group", text
+    return None

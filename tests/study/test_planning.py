@@ -107,6 +107,16 @@ def test_releases_in_other_words(released):
     assert jb.releases([2030], {"A": 1, "B": 2}).groups == ("group",)
 
 
+def test_a_fit_by_sex_gives_the_values_for_a_plan_by_sex():
+    numbers = {("M", "adult", "east"): 900, ("adult", "F", "west"): 400}
+    past = jb.releases(range(2020, 2024), numbers, groups=["sex", "site"])
+    assert past.cohorts.iloc[4].tolist() == [2020, "adult", "F", "west"]
+    model = jb.Brownie(S="~ sex", f="~ 1")
+    fit = model.fit(jb.Scenario(model, past, {"S": {"M": 0.7, "F": 0.5}, "f": 0.1}).expected)
+    future = jb.releases(range(2030, 2034), {"M": 100, "F": 100}, groups="sex")
+    assert_allclose(rows(jb.Scenario(model, future, fit).precision(), "S"), [0.5, 0.7], 1e-6)
+
+
 def test_releases_by_season_and_group():
     keys = list(itertools.product(["pre", "post"], ["north", "south"]))
     design = jb.releases([2030, 2031, 2032], dict.fromkeys(keys, 300), extra_years=1)
@@ -139,6 +149,7 @@ def test_releases_by_season_and_group():
         (lambda s: s.cheapest(cv=0.2, cost={"adult": 2}), "No cost .*young"),
         (lambda s: s.cheapest(power=0.8, null=jb.Johnson(P="~ 1")), "holds at the true values"),
         (lambda s: jb.releases([2030, 2031], [1, 2, 3]), "3 releases .* 2 years"),
+        (lambda s: jb.releases([2030], {("M", "east"): 5}), "one label for each of groups"),
         (lambda s: s.cheapest(cv=10), "10% is 0.1"),
         (lambda s: jb.releases([2030, 2031], {2030: 5}), "for the years"),
         (lambda s: jb.releases([2030, 2031], 10.5), "whole number"),
