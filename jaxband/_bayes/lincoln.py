@@ -15,9 +15,9 @@ from jaxband._design.compiler import Compiled, label_table
 from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit import table
 from jaxband._fit.result import Fit
+from jaxband._fit.table import listed
 from jaxband._inference import delta
 from jaxband._io.reader import read
-from jaxband._random.naming import listed
 from jaxband._spec.parameters import Estimate, Parameter, number
 
 # A rate that varies this much, relative to its mean, is like that from no recovery at all (1.0)

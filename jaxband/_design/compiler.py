@@ -135,9 +135,7 @@ def compile_model(model: Family, data: Recoveries, birds: BirdYears | None = Non
     """Compile a model. Models that share `birds` share the work on their common formulas."""
     birds = birds or BirdYears(data, model.age_classes)
     slots = _slots(model, data)
-    call = IntervalCall(
-        type(model).__name__, Call(model.interval, tuple(slots.items())), _mode_order(model, data)
-    )
+    call = IntervalCall(Call(type(model), None, tuple(slots.items())), _mode_order(model, data))
     facts = _facts(model, birds)
     used = effects.used(call, birds, facts)
     made = {
@@ -158,9 +156,7 @@ def compile_model(model: Family, data: Recoveries, birds: BirdYears | None = Non
     }
     implied = {name: part for name, part in implied.items() if len(part[1])}
     links = tuple(dict.fromkeys(block.link for block in made.values()))
-    rules = Rules(
-        links, call, tuple(Call(model.implied[name], call.call.slots) for name in implied)
-    )
+    rules = Rules(links, call, tuple(Call(type(model), name, call.call.slots) for name in implied))
     arrays = _arrays(
         list(made.values()),
         rules,

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxband._fit import table
 
 MOST_ROWS = 600
-MOST_NAMES = 12
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,7 @@ def of_estimates(
     for status, meaning in meanings.items():
         rows = estimates[estimates["status"] == status]
         if len(rows):
-            more = [f"and {len(rows) - MOST_NAMES:,} more"] if len(rows) > MOST_NAMES else []
-            notes.append(meaning.format(", ".join([*table.row_names(rows[:MOST_NAMES]), *more])))
+            notes.append(meaning.format(table.listed(rows)))
     by_name = estimates.groupby("parameter", sort=False)["parameter"]
     size, place = by_name.transform("size"), by_name.cumcount()
     shown = (size <= MOST_ROWS) | (place % (size // 20 + 1) == 0)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 Z95 = NormalDist().inv_cdf(0.975)
+MOST_NAMES = 12
 VALUES = ["estimate", "se", "lower", "upper", "status"]
 DECIMALS: dict[object, int] = {
     "loglik": 2,
@@ -60,6 +61,12 @@ def row_names(labels: pd.DataFrame) -> list[str]:
         parts = [part(key, value) for key, value in row.items() if not pd.isna(value)]
         names.append(f"{name}({', '.join(parts)})" if parts else name)
     return names
+
+
+def listed(labels: pd.DataFrame) -> str:
+    """For a message: the first rows' names, and how many more there are."""
+    names, more = ", ".join(row_names(labels[:MOST_NAMES])), len(labels) - MOST_NAMES
+    return f"{names} and {more:,} more" if more > 0 else names
 
 
 def for_print(table: pd.DataFrame) -> pd.DataFrame:

@@ -13,9 +13,9 @@ from jaxband._design.compiler import label_table
 from jaxband._errors import ModelError
 from jaxband._fit.result import Fit
 from jaxband._fit.search import FIXED
+from jaxband._fit.table import listed
 from jaxband._inference import delta, views
 from jaxband._inference.result import Estimates, tabulate
-from jaxband._random.naming import listed
 from jaxband._spec.parameters import number
 
 

@@ -17,10 +17,9 @@ from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED, OK
 from jaxband._errors import ModelError
 from jaxband._fit.result import Fit
 from jaxband._fit.search import FIXED
-from jaxband._fit.table import Z95
+from jaxband._fit.table import Z95, listed
 from jaxband._inference import profiles, ridge
 from jaxband._inference.result import Estimates, tabulate
-from jaxband._random.naming import listed
 
 ESTIMABLE = 1e-5  # the most of a gradient that may lie along flat directions
 SLIGHT = 0.1  # the share of a variance that rates at a boundary may add and be ignored

@@ -13,9 +13,9 @@ from jaxband._design import blocks
 from jaxband._design.compiler import Compiled, label_table
 from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit.result import Fit
+from jaxband._fit.table import listed
 from jaxband._inference import checks, delta, views
 from jaxband._inference.result import Estimates
-from jaxband._random.naming import listed
 from jaxband._spec.parameters import Estimate, Parameter
 
 SOLICITED = "solicited"

@@ -15,9 +15,9 @@ from jaxband._design.blocks import Block
 from jaxband._design.compiler import label_table
 from jaxband._errors import JaxbandWarning, ModelError, choices, one_of
 from jaxband._fit.result import Fit
+from jaxband._fit.table import listed
 from jaxband._inference import checks, delta, views
 from jaxband._inference.result import Estimates
-from jaxband._random.naming import listed
 from jaxband._spec.formulas import FUNCTIONS
 from jaxband._spec.parameters import number
 

@@ -15,9 +15,9 @@ from jaxband._design.compiler import label_table
 from jaxband._errors import ModelError
 from jaxband._fit.result import Fit
 from jaxband._fit.summary import Summary
+from jaxband._fit.table import listed
 from jaxband._inference import checks, delta, views
 from jaxband._inference.result import Estimates, tabulate
-from jaxband._random.naming import listed
 from jaxband._spec import formulas
 
 

@@ -11,9 +11,9 @@ from jaxband._core.links import unit
 from jaxband._core.uncertainty import BOUNDARY, OK
 from jaxband._errors import JaxbandWarning, ModelError, choices
 from jaxband._fit.result import Fit
+from jaxband._fit.table import listed
 from jaxband._inference import checks, pulling, ridge, views
 from jaxband._inference.result import Estimates, tabulate
-from jaxband._random.naming import listed
 from jaxband._spec.parameters import number
 
 EDGES = special.logit([1e-9, 1 - 1e-4])  # a limit beyond these is the end of the rate's range

@@ -10,10 +10,10 @@ from jaxband._core.runtime import float64
 from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
 from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit.result import Fit
+from jaxband._fit.table import listed
 from jaxband._inference import checks, delta, profiles
 from jaxband._inference.refits import LEAST_FITTED, Refits
 from jaxband._inference.result import Estimates, tabulate
-from jaxband._random.naming import listed
 
 
 def bootstrap(

@@ -36,7 +36,8 @@ class _Rows:
 
     def name(self, row: int) -> str:
         """The cohort of a row, in the table's own words."""
-        return ", ".join(f"{name} {self.table.cell(row, name)}" for name in self.layout.labels)
+        names = [*self.layout.labels, *self.layout.bird_covariates.values()]
+        return ", ".join(f"{name} {self.table.cell(row, name)}" for name in names)
 
     def per_cohort(self, values: np.ndarray) -> np.ndarray:
         """For each row, the sum over the rows of its cohort."""
@@ -111,6 +112,10 @@ def _rows(table: Table, layout: Layout) -> _Rows:
     labels.insert(0, "year", body.convert(roles["year"], vocabulary.year, int))
     # Rows for "HY" and "local" are two releases, though they end in one cohort of young.
     written = labels.assign(age=body.convert(roles["age"], key)) if "age" in roles else labels
+    if layout.bird_covariates and not within and "released" in roles:
+        # So are single birds that have the same measurements.
+        single = values[~is_sum, counted.index(roles["released"])] == 1
+        written = written.assign(released=np.cumsum(single) * single)
     cohort, first = number_rows(written)
 
     if is_sum.any():

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from jaxband._design.blocks import MOST_COEFFICIENTS
 from jaxband._design.compiler import Compiled
-from jaxband._random.naming import listed
+from jaxband._fit.table import listed
 from jaxband._random.surface import Local, Surface
 
 WEAK = 0.25  # a standard error of the log odds: the odds are not known to within a factor of 1.6

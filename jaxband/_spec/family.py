@@ -178,10 +178,12 @@ class Family:
 class Call:
     """One of a family's functions, called with its rates taken from an array (slot, ...).
 
-    `slots` gives each rate's slot, or its range of slots if it has one for each mode.
+    It is that of an `implied` rate, or else `interval`; it is held by name, since a lambda cannot
+    be pickled. `slots` gives each rate's slot, or its range of slots if it has one for each mode.
     """
 
-    function: Callable[..., Any]
+    family: type[Family]
+    implied: str | None
     slots: tuple[tuple[str, int | range], ...]
 
     def __call__(self, rates: Any, **facts: Any) -> Any:
@@ -189,7 +191,8 @@ class Call:
             name: rates[slot] if isinstance(slot, int) else jnp.stack(rates[slot.start : slot.stop])
             for name, slot in self.slots
         } | facts
-        return self.function(**{name: known[name] for name in arguments(self.function)})
+        function = self.family.implied[self.implied] if self.implied else self.family.interval
+        return function(**{name: known[name] for name in arguments(function)})
 
 
 @dataclass(frozen=True)
@@ -199,9 +202,13 @@ class IntervalCall:
     `order` gives, for each of the table's modes, its place among the family's.
     """
 
-    family: str
     call: Call
     order: tuple[int, ...]
+
+    @property
+    def family(self) -> str:
+        """The family's name, for messages."""
+        return self.call.family.__name__
 
     def __call__(self, rates: Any, facts: dict[str, Any]) -> tuple[Any, Any]:
         shape = rates[0].shape

@@ -10,8 +10,8 @@ from jaxband._data import Recoveries
 from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import label_table
 from jaxband._errors import DataError
+from jaxband._fit.table import listed
 from jaxband._inference.result import Estimates, tabulate
-from jaxband._random.naming import listed
 
 STEP = 1e-30  # imaginary, so that the derivative is exact
 

@@ -32,6 +32,13 @@ def test_a_model_is_an_immutable_value():
         model.S = "~ 1"
 
 
+def test_a_fit_with_implied_rates_can_go_to_another_process():
+    fit = jb.TwiceYearly(h="~ sqrt(Time)").fit(jb.example("brownie_twice_yearly"))
+    copy = pickle.loads(pickle.dumps(fit))
+    assert str(copy) == str(fit)
+    assert_allclose(copy.expected.counts, fit.expected.counts)
+
+
 def test_importing_and_fitting_change_nothing_in_the_process():
     program = """
 import os, warnings, jax, pandas, scipy.optimize, scipy.special, scipy.sparse, formulaic

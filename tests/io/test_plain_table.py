@@ -361,3 +361,14 @@ def test_reading_a_csv_loads_no_heavy_library():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr
+
+
+def test_single_birds_with_equal_measurements_are_added_but_cohorts_are_not():
+    birds = pd.DataFrame(
+        {"year": [1, 1, 2], "mass": [900, 900, 950], "released": 1, 1: [1, 0, 0], 2: [0, 1, 1]}
+    )
+    data = jb.read(birds, bird_covariates=["mass"])
+    assert data.released.tolist() == [2, 1]
+    assert data.counts[:, :, 0].tolist() == [[1, 1], [0, 1]]
+    with pytest.raises(jb.DataError, match=r"same cohort \(year 1, mass 900"):
+        jb.read(birds.assign(released=50), bird_covariates=["mass"])
