@@ -56,7 +56,7 @@ class Program:
         with self._lock:
             if key not in self.compiled:
                 lowered = self.lower(rules, *arrays, device=device, **static)
-                self.compiled[key] = _load_or_compile(lowered, device, quick)
+                self.compiled[key] = _load_or_compile(lowered, shapes, device, quick)
                 if len(self.compiled) > MOST_PROGRAMS:
                     self.compiled.popitem(last=False)
             self.compiled.move_to_end(key)
@@ -76,14 +76,14 @@ class Program:
 
 
 @float64
-def _load_or_compile(lowered: Any, device: Any, quick: bool) -> Any:
+def _load_or_compile(lowered: Any, shapes: Any, device: Any, quick: bool) -> Any:
     options = _options(quick) if device.platform == "cpu" else {}
-    folder = _folder()
-    if folder is None:
+    folder, text = _folder(), lowered.as_text()
+    # JAX 0.12 keeps large constants out of the text, which then does not tell programs apart.
+    if folder is None or "jax.const" in text:
         return _compile(lowered, options)
     # The text leaves out unused arguments, but a loaded program still checks their shapes.
-    shapes = jax.tree.leaves(lowered.in_avals)
-    identity = (lowered.as_text(), shapes, options, device.id, device.device_kind, _machine())
+    identity = (text, shapes, options, device.id, device.device_kind, _machine())
     path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.xla"
     with contextlib.suppress(Exception):
         stored = path.read_bytes()

@@ -74,3 +74,9 @@ def test_programs_that_differ_only_in_an_unused_argument_are_kept_apart(folder):
         double = cache.Program(lambda _, used, unused: 2 * used)
         assert double(None, np.ones(1), np.ones(size)).tolist() == [2]
     assert len(list(folder.iterdir())) == 2
+
+
+def test_programs_that_differ_only_in_a_large_constant_are_kept_apart(folder):
+    for table in (np.arange(5000.0), np.arange(5000.0)[::-1].copy()):
+        scale = cache.Program(lambda _, x, table=table: x * table)
+        assert scale(None, np.ones(5000)).tolist() == table.tolist()
