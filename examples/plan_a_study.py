@@ -1,9 +1,9 @@
-"""Plan five years of duck banding: precision, power, cost, and a check by simulation."""
+"""Plan four years of duck banding: precision, power, cost, and a check by simulation."""
 
 import jaxband as jb
 
-plan = jb.releases(range(2030, 2035), {"adult": 600, "young": 600})
-values = {"S": [0.65, 0.65, 0.55, 0.55], "P": 0.07, "H": 1.5, "D": 0.8}
+plan = jb.releases(range(2030, 2034), {"adult": 600, "young": 600})
+values = {"S": [0.65, 0.65, 0.55], "P": 0.07, "H": 1.5, "D": 0.8}
 scenario = jb.Scenario(jb.Johnson(), plan, values)
 
 print(scenario.precision().round(3).to_string(index=False), end="\n\n")

@@ -1,15 +1,14 @@
 """Play a whole programme many times, to see the risk and precision that it really has."""
 
-import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._core.runtime import float64
+from .._core.cache import Program
 from .._errors import DataError
 from ._columns import Limits, number, refuse
 from ._formulas import Array
@@ -89,7 +88,10 @@ def _replicate(programme: _Programme, key: Array) -> tuple[Array, Array, Array]:
     return harvest.sum(axis=0), estimate, missed.any(axis=0)
 
 
-_replicates = jax.jit(jax.vmap(_replicate, in_axes=(None, 0)))
+@Program
+def _replicates(size: int, programme: _Programme, seed: Array, start: Array) -> Any:
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), start), size)
+    return jax.vmap(_replicate, in_axes=(None, 0))(programme, keys)
 
 
 def _programme(plan: Plan, strata: Watched) -> _Programme:
@@ -127,7 +129,6 @@ def _summary(harvest: np.ndarray, estimate: np.ndarray, missed: np.ndarray) -> p
     )
 
 
-@float64
 def simulate(
     plan: Plan, *, replicates: int = 10_000, seed: int = 0, strata: Watched = None
 ) -> Simulation:
@@ -152,12 +153,9 @@ def simulate(
     programme = _programme(plan, strata)
     # Batches of one size bound the memory and share one compiled program.
     batch = int(np.clip(_CELLS_AT_ONCE // plan._harvest.size, 1, 500))
-    root = jax.random.key(int(number(seed, "seed", _SEED)))
-    run = functools.partial(_replicates, jax.device_put(programme))
-    batches = [
-        jax.device_get(run(jax.random.split(jax.random.fold_in(root, start), batch)))
-        for start in range(0, count, batch)
-    ]
+    root, starts = np.int64(number(seed, "seed", _SEED)), np.arange(0, count, batch)
+    run = _replicates.bind(batch, programme, root, starts[0], device=jax.devices()[0])
+    batches = [run(programme, root, start) for start in starts]
     harvest, estimate, missed = (
         np.concatenate(part)[:count] for part in zip(*batches, strict=True)
     )
