@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxband._bayes import chains, distributions, exposure, figures
+from jaxband._bayes import chains, exposure, figures
 from jaxband._bayes.posterior import Posterior
 from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
 from jaxband._data import Recoveries
@@ -18,6 +18,7 @@ from jaxband._fit.result import Fit
 from jaxband._fit.table import listed
 from jaxband._inference import delta
 from jaxband._io.reader import read
+from jaxband._spec.distributions import law
 from jaxband._spec.parameters import Estimate, Parameter, number
 
 # A rate that varies this much, relative to its mean, is like that from no recovery at all (1.0)
@@ -212,6 +213,5 @@ def _drawn(rng: Any, name: str, kind: str, given: pd.DataFrame, n: int) -> np.nd
     drawn = np.repeat(given[["value"]].to_numpy(dtype=float), n, axis=1)
     for row in np.flatnonzero((given["se"] > 0) & (given["value"] > 0)):
         figure = Estimate(*given[["value", "se"]].iloc[row])
-        a, b = distributions.law(figure, kind, figures.describe(name, given, row)).arguments
-        drawn[row] = rng.gamma(a, 1 / b, n) if kind == "positive" else rng.beta(a, b, n)
+        drawn[row] = law(figure, kind, figures.describe(name, given, row)).draw(rng, n)
     return drawn

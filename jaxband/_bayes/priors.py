@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxband._bayes import distributions
-from jaxband._bayes.distributions import Law
 from jaxband._design import blocks, points
 from jaxband._design.blocks import Block
 from jaxband._errors import ModelError, choices
 from jaxband._fit import table
 from jaxband._random.surface import Surface
 from jaxband._random.terms import Term
+from jaxband._spec import distributions
+from jaxband._spec.distributions import Law
 from jaxband._spec.parameters import Estimate, Labels, by_labels
 
 SLOPE_SD = 2.5  # on the link scale, for a contrast or for one standard deviation of a covariate

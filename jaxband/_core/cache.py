@@ -78,9 +78,9 @@ class Program:
 @float64
 def _load_or_compile(lowered: Any, shapes: Any, device: Any, quick: bool) -> Any:
     options = _options(quick) if device.platform == "cpu" else {}
-    folder, text = _folder(), lowered.as_text()
+    folder = _folder()
     # JAX 0.12 keeps large constants out of the text, which then does not tell programs apart.
-    if folder is None or "jax.const" in text:
+    if folder is None or "jax.const" in (text := lowered.as_text()):
         return _compile(lowered, options)
     # The text leaves out unused arguments, but a loaded program still checks their shapes.
     identity = (text, shapes, options, device.id, device.device_kind, _machine())

@@ -87,3 +87,8 @@ def unit(rate: Array, probability: Array) -> Array:
 def unit_slope(rate: Array, probability: Array) -> Array:
     """The derivative of `unit`."""
     return _xp(rate).where(probability, 1.0, 1 / (1 + rate) ** 2)
+
+
+def link_slope(values: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """How a probability changes with its logit, and another rate with its logarithm."""
+    return values * np.where(probability, 1 - values, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from jaxband._core.links import unit
+from jaxband._core.links import link_slope, unit
 from jaxband._core.uncertainty import BOUNDARY, OK
 from jaxband._errors import JaxbandWarning, ModelError, choices
 from jaxband._fit.result import Fit
@@ -137,7 +137,7 @@ def _on_link(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     root = fit._matrices.root[: fit._compiled.n_free] @ fit._matrices.jacobian[rows].T
     with np.errstate(all="ignore"):
         centre = np.where(probability, special.logit(estimate), np.log(estimate))
-        se = np.linalg.norm(root, axis=0) / ridge.link_slope(estimate, probability)
+        se = np.linalg.norm(root, axis=0) / link_slope(estimate, probability)
     se = np.where(fit._found.status[rows] == OK, se, np.nan)
     return np.clip(centre, *EDGES), se, fit.c_hat * np.fmax(100, 10 / se**2)
 
@@ -147,7 +147,7 @@ def _widened(fit: Fit, rows: np.ndarray, ends: np.ndarray, z: float) -> np.ndarr
     estimate, probability = fit._found.estimate[rows], fit._compiled.probability[rows]
     root = fit._matrices.root[fit._compiled.n_free :] @ fit._matrices.jacobian[rows].T
     with np.errstate(all="ignore"):
-        more = z * np.linalg.norm(root, axis=0) / ridge.link_slope(estimate, probability)
+        more = z * np.linalg.norm(root, axis=0) / link_slope(estimate, probability)
         centre = special.logit(unit(estimate, probability))
         own = np.where(
             fit._compiled.fixed[rows], 0, special.logit(unit(ends, probability)) - centre

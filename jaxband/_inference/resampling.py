@@ -14,6 +14,8 @@ from jaxband._fit.table import listed
 from jaxband._inference import checks, delta, profiles
 from jaxband._inference.refits import LEAST_FITTED, Refits
 from jaxband._inference.result import Estimates, tabulate
+from jaxband._spec.distributions import law
+from jaxband._spec.parameters import Estimate
 
 
 def bootstrap(
@@ -65,10 +67,7 @@ def bootstrap(
         notes.append("At a boundary the bootstrap is unreliable; prefer jb.profile there.")
     given = enough & (found.status != CONFOUNDED)
     for doubtful, meaning in (
-        (
-            ~present.all(axis=0),
-            "Some replicates had no value of {}, and are left out.",
-        ),
+        (~present.all(axis=0), "Some replicates had no value of {}, and are left out."),
         (np.isinf(values).any(axis=0), "Some replicates of {} are infinite, so there is no error."),
     ):
         if (given & doubtful).any():
@@ -117,10 +116,9 @@ def _replicates(fit: Fit, quantity: delta.Quantity, refits: Refits) -> np.ndarra
     figures, errors = quantity.outside
     rows = _with_own_figures(fit, rows, rng)
     drawn = np.empty((len(rows), len(figures)))
+    kind = "probability" if quantity.figures_are_shares else "real"
     for at, (value, se) in enumerate(zip(figures, errors, strict=True)):
-        drawn[:, at] = _drawn(
-            rng, value, se, 1.0 if quantity.figures_are_shares else None, len(rows)
-        )
+        drawn[:, at] = _drawn(rng, value, se, kind, len(rows))
     return np.asarray(float64(jax.jit(jax.vmap(quantity.function)))(rows, drawn))
 
 
@@ -131,7 +129,8 @@ def _with_own_figures(fit: Fit, rows: np.ndarray, rng: np.random.Generator) -> n
     for at in range(compiled.n_free, compiled.arrays.matrix.shape[1]):
         row = compiled.arrays.matrix[:, at].argmax()
         change = fit._matrices.jacobian @ fit._matrices.root[at]
-        drawn = _drawn(rng, centre[row], abs(change[row]), most[row], len(rows))
+        kind = "probability" if compiled.probability[row] else "positive"
+        drawn = _drawn(rng, centre[row], abs(change[row]), kind, len(rows))
         by += np.outer(drawn - centre[row], change / change[row])
     # In proportion, since a step on the logit scale would be far too long for a rate near 1.
     with np.errstate(all="ignore"):
@@ -140,12 +139,9 @@ def _with_own_figures(fit: Fit, rows: np.ndarray, rng: np.random.Generator) -> n
     return np.where(compiled.fixed, np.clip(rows + by, 0, most), moved)
 
 
-def _drawn(
-    rng: np.random.Generator, value: float, se: float, most: float | None, n: int
-) -> np.ndarray:
-    """Draws with this mean and error: Beta up to 1, Gamma up to infinity, and otherwise normal."""
-    if se > 0 and most == 1 and (size := value * (1 - value) / se**2 - 1) > 0:
-        return rng.beta(value * size, (1 - value) * size, n)
-    if se > 0 and most == np.inf and value > 0:
-        return rng.gamma((value / se) ** 2, se**2 / value, n)
-    return rng.normal(value, se, n)
+def _drawn(rng: np.random.Generator, value: float, se: float, kind: str, n: int) -> np.ndarray:
+    """Draws with this mean and error; normal ones if no law of this kind has them."""
+    try:
+        return law(Estimate(value, se), kind, "a figure").draw(rng, n)
+    except ModelError:
+        return rng.normal(value, se, n)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxband._core.links import link_slope
 from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED
 from jaxband._fit.engine import LAST_BARRIER
 from jaxband._fit.result import Fit
@@ -53,11 +54,6 @@ def of(fit: Fit) -> Ridge:
 def _completed(flat: np.ndarray) -> np.ndarray:
     """A row can be confounded without a flat direction, as between two maxima. Give it its own."""
     return np.vstack([flat, np.eye(flat.shape[1])[np.linalg.norm(flat, axis=0) < 1e-3]])
-
-
-def link_slope(values: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """How a probability changes with its logit, and another rate with its logarithm."""
-    return values * np.where(probability, 1 - values, 1.0)
 
 
 def _slide(fit: Fit, steps: np.ndarray) -> list[np.ndarray]:

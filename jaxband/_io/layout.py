@@ -84,7 +84,7 @@ def find_layout(
 
 def is_numeric(table: Table, header: str) -> bool:
     """Whether a column holds numbers and nothing else but blanks."""
-    cells = [cell for cell in table.distinct(header) if not is_missing(cell)]
+    cells = _filled(table, header)
     return bool(cells) and all(numerals.is_number(cell) for cell in cells)
 
 
@@ -93,8 +93,12 @@ def is_fractional(table: Table, header: str) -> bool:
 
     A few cells of text are taken for slips, so that they cannot turn it into a group.
     """
-    cells = [cell for cell in table.distinct(header) if not is_missing(cell)]
+    cells = _filled(table, header)
     return any(map(numerals.has_mark, cells)) and _mostly_numbers(cells)
+
+
+def _filled(table: Table, header: str) -> list[Cell]:
+    return [cell for cell in table.distinct(header) if not is_missing(cell)]
 
 
 def _mostly_numbers(cells: list[Cell]) -> bool:
@@ -127,7 +131,7 @@ def _refuse_stray_counts(table: Table, header: str, year_headers: list[str]) -> 
     """Stop a recovery year with a mistyped header from silently becoming a group."""
     order = list(table.columns)
     places = [order.index(name) for name in year_headers]
-    cells = [cell for cell in table.distinct(header) if not is_missing(cell)]
+    cells = _filled(table, header)
     has_year = re.search(r"(19|20)\d\d", header) and any(str(c)[:1].isdigit() for c in cells)
     if not places or not (has_year or _mostly_numbers(cells)):
         return

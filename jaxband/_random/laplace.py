@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxband._core.links import unit
+from jaxband._core.links import link_slope, unit
 from jaxband._core.programs import Matrices, Maximum
 from jaxband._core.uncertainty import BOUNDARY, CONFOUNDED, OK
 from jaxband._errors import ModelError, one_of, whole
@@ -129,7 +129,7 @@ def _result(marginal: Marginal, mode: Mode, errors: _Errors) -> MixedFit:
     probability, rates = compiled.probability, local.rates
     on_unit = unit(rates, probability)
     drift = local.jacobian @ mode.at_by_outer @ errors.flat
-    loose = np.linalg.norm(drift, axis=1) > 0.01 * rates * np.where(probability, 1 - rates, 1)
+    loose = np.linalg.norm(drift, axis=1) > 0.01 * link_slope(rates, probability)
     room = np.minimum(on_unit, np.abs(1 - on_unit))
     at_limit = ((loose & (room < 1e-3)) | (room < 1e-9)) & ~compiled.fixed
     limit = np.where(on_unit < 0.5, 0.0, np.where(probability, 1.0, np.inf))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from jaxband._core.links import link_slope
 from jaxband._design.blocks import MOST_COEFFICIENTS
 from jaxband._design.compiler import Compiled
 from jaxband._fit.table import listed
@@ -68,7 +69,7 @@ def find(surface: Surface, estimate: np.ndarray) -> Support:
         local = surface.information(np.clip(estimate, -9, 4), compiled.data.released, apart)
         values, slopes = _axes(local, np.ones(len(apart.T), dtype=bool))
         se = np.sqrt(slopes**2 @ (1 / np.maximum(values, 1e-13)))
-        assumed &= ~(se <= WEAK * local.rates * np.where(compiled.probability, 1 - local.rates, 1))
+        assumed &= ~(se <= WEAK * link_slope(local.rates, compiled.probability))
     assumed |= confounded
     borrowed = _moves(drift(surface.information(point, released), True, True)) & ~assumed
     missing = np.linalg.matrix_rank(flat[confounded], tol=1e-5) if confounded.any() else 0
@@ -84,7 +85,7 @@ def slack(surface: Surface, estimate: np.ndarray, known: Support) -> Slack:
     released = 1000.0 * compiled.birds.informative
     local = surface.information(np.clip(estimate, -5, 4), released, apart)
     values, slopes = _axes(local, _columns(surface, local, False, True))
-    size = np.maximum(local.rates * np.where(compiled.probability, 1 - local.rates, 1), 1e-300)
+    size = np.maximum(link_slope(local.rates, compiled.probability), 1e-300)
     steps = scipy.linalg.orth(slopes[:, values < LEVEL] / size[:, None], rcond=1e-8).T
     return Slack(local.rates, steps * known.confounded)
 

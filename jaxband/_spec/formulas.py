@@ -68,6 +68,7 @@ def _parse(text: str) -> Formula:
         return "__random__"
 
     fixed = _RANDOM.sub(take_out, text) + (" - __random__" if random else "")
+    # R writes a power as ^, which inside I() would be Python's exclusive or.
     fixed = re.sub(r"(`[^`]*`|'[^']*'|\"[^\"]*\")|\^", lambda match: match[1] or "**", fixed)
     try:
         terms = formulaic.Formula(fixed)

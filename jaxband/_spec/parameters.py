@@ -47,9 +47,9 @@ class Estimate:
 
     def __init__(self, value: Any, se: Any = 0.0) -> None:
         years = None
-        if hasattr(value, "items") and not _is_positional(value):
+        if hasattr(value, "items") and not is_positional(value):
             years = tuple(int(number(year, "A year of an Estimate")) for year, _ in value.items())
-            if hasattr(se, "items") and not _is_positional(se):
+            if hasattr(se, "items") and not is_positional(se):
                 se = [se.get(year) for year in years]
             value = [item for _, item in value.items()]
         values, errors = _numbers(value, "An Estimate"), _numbers(se, "An Estimate's se")
@@ -84,7 +84,7 @@ class Estimate:
         return [((y,), v, s) for y, v, s in zip(own, self.value, self.se, strict=True)]
 
 
-def _is_positional(series: Any) -> bool:
+def is_positional(series: Any) -> bool:
     """Whether this is a table's column with its default index 0, 1, 2, which are not years."""
     return not isinstance(series, Mapping) and list(series.index) == list(range(len(series)))
 

@@ -1,7 +1,7 @@
 """A table of planned releases, with no recoveries yet."""
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from jaxband._data import Recoveries
 from jaxband._errors import DataError, whole
 from jaxband._io import options, vocabulary
-from jaxband._spec.parameters import Labels, by_labels
+from jaxband._spec.parameters import Labels, by_labels, is_positional
 
 
 def releases(
@@ -79,7 +79,7 @@ def _yearly(numbers: Any, years: list[int]) -> Any:
     keys = [key for key, _ in numbers.items()]
     if set(keys) == set(years):
         return [numbers[year] for year in years]
-    if isinstance(numbers, Mapping) or keys != list(range(len(keys))):
+    if not is_positional(numbers):
         raise DataError(f"Releases are given for {keys}. Give them for the years {years}.")
     return numbers
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.cache import Program
+from .._core.runtime import float64
 from .._errors import DataError
 from ._columns import Limits, number, refuse
 from ._formulas import Array
@@ -154,7 +155,9 @@ def simulate(
     # Batches of one size bound the memory and share one compiled program.
     batch = int(np.clip(_CELLS_AT_ONCE // plan._harvest.size, 1, 500))
     root, starts = np.int64(number(seed, "seed", _SEED)), np.arange(0, count, batch)
-    run = _replicates.bind(batch, programme, root, starts[0], device=jax.devices()[0])
+    device = jax.devices()[0]
+    programme = float64(jax.device_put)(programme, device)
+    run = _replicates.bind(batch, programme, root, starts[0], device=device)
     batches = [run(programme, root, start) for start in starts]
     harvest, estimate, missed = (
         np.concatenate(part)[:count] for part in zip(*batches, strict=True)

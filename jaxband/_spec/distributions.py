@@ -23,6 +23,13 @@ class Law(NamedTuple):
     arguments: Any
     signed: bool = False  #: stretched from (0, 1) to (-1, 1)
 
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Draws by NumPy, from the law of an `Estimate` that is no correlation."""
+        first, second = self.arguments
+        if self.family == "Gamma":
+            return rng.gamma(first, 1 / second, n)
+        return (rng.beta if self.family == "Beta" else rng.normal)(first, second, n)
+
     def __str__(self) -> str:
         name, values = self.family, self.arguments
         if name is None:
