@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from naive import rows
 
 import jaxband as jb
@@ -63,6 +64,16 @@ def test_a_posterior_carries_the_errors_of_harvest_and_reporting(small_posterior
     square = (1e4**2 + 2e3**2) * (0.6**2 + 0.1**2) * (inverse**2).mean(axis=0)
     assert found["estimate"].to_numpy() == pytest.approx(mean, rel=0.012)
     assert found["se"].to_numpy() == pytest.approx(np.sqrt(square - mean**2), rel=0.04)
+
+
+def test_posterior_rates_and_abundance_are_plotted(small_posterior):
+    abundance = jb.lincoln(small_posterior, jb.Estimate(1e4, 2e3), reporting=0.6, bias_factor=1)
+    for result, name in ((small_posterior, "f"), (abundance, "autumn_abundance")):
+        ax = jb.plot.estimates(result, name, ax=Figure().subplots())
+        points = np.concatenate([line.get_ydata() for line in ax.lines if line.get_marker() == "o"])
+        lower, upper = np.array(ax.collections[0].get_segments())[..., 1].T
+        for shown, column in ((points, "estimate"), (lower, "lower"), (upper, "upper")):
+            assert shown == pytest.approx(rows(result, name, column))
 
 
 def test_autumn_and_spring_from_a_posterior(mallard_posterior, harvest):

@@ -192,6 +192,12 @@ def test_predictive_check_tells_a_wrong_model_from_a_right_one(small, small_post
     assert "Freeman-Tukey" in str(check)
 
 
+def test_an_export_without_arviz_says_what_to_install(small_posterior, monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(jb.JaxbandError, match=r'pip install "\.\[arviz\]"'):
+        small_posterior.to_arviz()
+
+
 def test_arviz_gets_the_draws_and_agrees_on_the_diagnostics(small_posterior, arviz):
     exported = small_posterior.to_arviz()
     assert exported.posterior["f"].shape == (4, 3000, 8)
