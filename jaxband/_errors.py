@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -53,3 +54,9 @@ def require(module: str, *, extra: str) -> ModuleType:
             f"Install jaxband with its '{extra}' extra: in its folder, "
             f'run pip install ".[{extra}]"'
         ) from error
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    """Give a warning for each."""
+    for doubt in doubts:
+        warnings.warn(doubt, JaxbandWarning, stacklevel=3)

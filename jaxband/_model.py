@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
@@ -139,8 +140,11 @@ class Model(Family):
             workers: The number of threads; by default one for each core, or each GPU.
             progress: Whether to show a progress bar; by default, if the work takes long.
         """
-        fitter = fitter_for(self._engine(data), information, restarts, device)
-        return batch.warn_of_failures(batch.fit_all(fitter, counts, workers, progress))
+        engine = self._engine(data)
+        prepare = partial(
+            fitter_for, engine, information=information, restarts=restarts, device=device
+        )
+        return batch.warn_of_failures(batch.fit_all(engine, prepare, counts, workers, progress))
 
     def sample(
         self,

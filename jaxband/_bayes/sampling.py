@@ -9,7 +9,6 @@ import pandas as pd
 from jaxband._bayes import priors
 from jaxband._bayes.posterior import Posterior
 from jaxband._errors import JaxbandWarning, ModelError, whole
-from jaxband._fit import single
 from jaxband._fit.engine import Engine
 from jaxband._random import blas, support
 from jaxband._random.surface import Surface
@@ -41,7 +40,7 @@ def sample(
         raise ModelError(f"acceptance is {acceptance}. Give a value between 0 and 1, such as 0.9.")
     threads = workers.how_many(threads)
     compiled = engine.compiled
-    single.check_possible(engine.stack)
+    engine.stack.check_possible()
     surface = Surface(engine)
     chosen = priors.build(surface, {} if given is None else given)
     if not chosen.each:

@@ -1,8 +1,10 @@
 """Each year that each cohort is at large, and what a formula may know about it."""
 
+import dataclasses
 import itertools
+import pickle
 from collections.abc import Callable, Collection, Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +17,10 @@ from jaxband._spec.formulas import MOST_COEFFICIENTS
 T = TypeVar("T")
 
 BUILT_IN = ("time", "age", "cohort", "Time", "Age", "Cohort", "young", "new")
+
+#: The designs whose formulas are remembered from one call to the next; the most bird-years in such
+#: a design, and the most things remembered of it. A thing is usually a few kilobytes.
+MOST_DESIGNS, MOST_BIRD_YEARS, MOST_REMEMBERED = 8, 2000, 2000
 
 
 class BirdYears:
@@ -52,12 +58,22 @@ class BirdYears:
         since = birthdays[self.step] - birthdays[self.first[self.cohort]]
         self.whole_age = at_banding[self.cohort] + since
         self._shared: dict[object, Any] = {}
+        self._remembered = {} if len(self) > MOST_BIRD_YEARS else _of_design(data, age_classes)
 
     def shared(self, key: object, make: Callable[[], T]) -> T:
         """What `make` gives, made once for this key: one model's work serves the next."""
         if (found := self._shared.get(key)) is None:
             found = self._shared[key] = make()
         return found
+
+    def remembered(self, key: object, make: Callable[[], T]) -> T:
+        """The same for what the counts have no part in. It serves other tables of this design too."""
+        if (found := self._remembered.get(key)) is None:
+            found = self._remembered[key] = make()
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_shared": {}, "_remembered": {}}  # they hold other models' parts
 
     def __len__(self) -> int:
         return len(self.step)
@@ -212,6 +228,24 @@ class BirdYears:
             )
         numeric = pd.api.types.is_numeric_dtype(values)
         return values.to_numpy(dtype=float) if numeric else pd.Categorical(values.astype(str))
+
+
+def _of_design(data: Recoveries, age_classes: int | None) -> dict[object, Any]:
+    """What is remembered of tables that differ from this one only in their numbers of birds."""
+    given = {one.name: getattr(data, one.name) for one in dataclasses.fields(data)}
+    given |= {"released": data.released > 0, "counts": None, "histories": None}
+    try:
+        remembered = _memory(type(data), age_classes, pickle.dumps(given))
+    except (pickle.PicklingError, AttributeError, TypeError):  # a label of the user's own class
+        return {}
+    if len(remembered) > MOST_REMEMBERED:
+        remembered.clear()
+    return remembered
+
+
+@lru_cache(maxsize=MOST_DESIGNS)
+def _memory(*design: object) -> dict[object, Any]:
+    return {}
 
 
 def distinct(*columns: Any) -> tuple[np.ndarray, np.ndarray]:

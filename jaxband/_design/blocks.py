@@ -1,6 +1,6 @@
 """One rate compiled for a table: its rows, their labels, fixed values and design matrix."""
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -13,7 +13,7 @@ import scipy.linalg
 from jaxband._design import matrices
 from jaxband._design.bird_years import BirdYears, distinct
 from jaxband._encounters import Encounters
-from jaxband._errors import JaxbandWarning, ModelError
+from jaxband._errors import ModelError
 from jaxband._likelihood.links import Link
 from jaxband._spec import formulas
 from jaxband._spec.family import Rate
@@ -24,6 +24,25 @@ from jaxband._spec.parameters import Estimate, Labels, Parameter
 #: most this many for each.
 ROWS_IN_BARRIER = 4
 WHOLE = 1e-12  # an entry of a basis this near a whole number is one, but for rounding
+
+
+class Rows(NamedTuple):
+    """Which cells share each of a rate's rows, in a form that can be a key."""
+
+    numbers: bytes
+    shape: tuple[int, ...]
+    labels: frozenset[str]  #: the columns that tell the rows apart
+
+    @property
+    def in_force(self) -> np.ndarray:
+        """As `Block.row`."""
+        return np.frombuffer(self.numbers, np.int64).reshape(self.shape)
+
+    def split_by(self, other: "Rows") -> "Rows":
+        """The fewest rows that tell apart all the cells that either does."""
+        row, used = np.full(self.shape, -1), self.in_force >= 0
+        row[used] = distinct(self.in_force[used], other.in_force[used])[1]
+        return Rows(row.tobytes(), self.shape, self.labels | other.labels)
 
 
 class Arrays(NamedTuple):
@@ -50,11 +69,17 @@ class Block:
     figures: list[tuple[Labels, float, float]]  #: labels, value and standard error
     expansion: matrices.Expansion | None  #: the formula's columns, over the free rows
     year_means: str  #: the label that a year in a key names: ``year``, or ``cohort``
+    doubts: list[str]  #: about the formula, for the user to be warned of
 
     @cached_property
     def free(self) -> np.ndarray:
         """Whether each row is estimated."""
         return self.figure < 0
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether it has random effects."""
+        return bool(self.formula.random and self.free.any())
 
     @property
     def columns(self) -> matrices.Columns | None:
@@ -88,9 +113,20 @@ class Block:
         return -np.linalg.lstsq(self.basis, self.offset)[0]
 
     @cached_property
-    def layout(self) -> tuple[bytes, tuple[str, ...]]:
+    def rows(self) -> Rows:
         """Equal for blocks whose rows stand for the same cells, whatever their formulas."""
-        return self.row.tobytes(), tuple(self.labels.columns)
+        return Rows(self.row.tobytes(), self.row.shape, frozenset(self.labels.columns))
+
+    @cached_property
+    def n_coefficients(self) -> int:
+        """Their number, with the uncertain figures."""
+        return self.basis.shape[1] + len(self.arrays.variance)
+
+    @cached_property
+    def most_coefficients(self) -> int:
+        """A bound on their number, with uncertain figures, for which no column need be chosen."""
+        n_figures = sum(se > 0 for _, _, se in self.figures)
+        return n_figures + (0 if self.expansion is None else min(self.expansion.shape))
 
     @cached_property
     def is_separate(self) -> bool:
@@ -122,11 +158,7 @@ def build(birds: BirdYears, name: str, rate: Rate, parameter: Parameter, used: n
     formula = formulas.parse(parameter.formula, birds.names)
     place = f"The formula {formulas.shortened(formula.text)!r} for {name}"
     told_apart = birds.label_columns(formula.variables, place, rate.by_mode)
-    _warn_of_absent_birds(birds, formula, told_apart, place)
-    if rate.next_year and isinstance(birds.data, Encounters):
-        _warn_of_no_young(birds, formula, place)
-    if doubt := birds.data._doubt_about(formula.variables):
-        warnings.warn(doubt, JaxbandWarning, stacklevel=2)
+    doubts = list(_doubts(birds, rate, formula, told_apart, place))
     if rate.by_cohort and "year" in told_apart:
         told_apart = told_apart - {"year"} | {"cohort"}
     by_cohort = rate.by_cohort or ("cohort" in told_apart and "year" not in told_apart)
@@ -166,38 +198,37 @@ def build(birds: BirdYears, name: str, rate: Rate, parameter: Parameter, used: n
         expansion = None
     row = np.full(used.shape, -1)
     row[used] = number
-    return Block(name, rate, link, formula, labels, row, figure, figures, expansion, year_means)
+    return Block(
+        name, rate, link, formula, labels, row, figure, figures, expansion, year_means, doubts
+    )
 
 
-def _warn_of_absent_birds(
-    birds: BirdYears, formula: formulas.Formula, told_apart: set[str], place: str
-) -> None:
+def _doubts(
+    birds: BirdYears, rate: Rate, formula: formulas.Formula, told_apart: set[str], place: str
+) -> Iterator[str]:
+    """Where a formula tells apart birds that the table does not have, or may not mean what it says."""
     if "age" in formula.variables and birds.age_classes == 1:
-        warnings.warn(
+        yield (
             f"{place} uses age, but there is one age class, so it has no effect. Give the table "
-            "an age column with young birds, or set age_classes.",
-            JaxbandWarning,
-            stacklevel=3,
+            "an age column with young birds, or set age_classes."
         )
     if empty := birds.empty_groups(told_apart):
         more = f" and {len(empty) - 10:,} more" if len(empty) > 10 else ""
-        warnings.warn(
+        yield (
             f"{place} has no estimate for {'; '.join(empty[:10])}{more}: no birds of it were "
-            "released before a recovery year. Check 'released', or leave the group out.",
-            JaxbandWarning,
-            stacklevel=3,
+            "released before a recovery year. Check 'released', or leave the group out."
         )
-
-
-def _warn_of_no_young(birds: BirdYears, formula: formulas.Formula, place: str) -> None:
-    if "young" in formula.variables or ("age" in formula.variables and birds.age_classes == 2):
-        warnings.warn(
+    by_youth = "young" in formula.variables or (
+        "age" in formula.variables and birds.age_classes == 2
+    )
+    if by_youth and rate.next_year and isinstance(birds.data, Encounters):
+        yield (
             f"{place} tells young from adults, but no bird is still young when it is recaptured, "
             "so that has no effect. Set age_classes=3 to give one-year-olds a rate of their own, "
-            "or use `new` for the first occasion after banding.",
-            JaxbandWarning,
-            stacklevel=3,
+            "or use `new` for the first occasion after banding."
         )
+    if doubt := birds.data._doubt_about(formula.variables):
+        yield doubt
 
 
 def _check_random_size(

@@ -1,55 +1,75 @@
-"""Put a model's rates together as the arrays of the likelihood."""
+"""Compile a model for a table: check it, and put its rates' blocks together."""
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxband._data import Recoveries
-from jaxband._design import blocks, effects, grid, kinds
-from jaxband._design.bird_years import BirdYears, distinct
+from jaxband._design import blocks, effects, kinds, layout
+from jaxband._design.bird_years import BirdYears
 from jaxband._design.blocks import Block
+from jaxband._design.layout import Layout, Rules
 from jaxband._encounters import Encounters
-from jaxband._errors import ModelError
+from jaxband._errors import ModelError, warn_of
 from jaxband._io.output import ResultTable
 from jaxband._likelihood.problem import Problem
-from jaxband._likelihood.protocol import Grid, Likelihood
+from jaxband._likelihood.protocol import Grid
 from jaxband._runtime.arrays import Array
 from jaxband._spec.family import Family, arguments
 from jaxband._spec.formulas import MOST_COEFFICIENTS, shortened
-from jaxband._spec.parameters import Estimate
+from jaxband._spec.parameters import Estimate, Parameter
 from jaxband._spec.rules import ImpliedRule, IntervalRule, RecaptureRule
 
-SPARE = 0.5  # the value of the spare row: valid for every rate, though nothing depends on it
 MOST_NUMBERS = 3e7  # nodes times coefficients, the size of the Hessian's working arrays
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A model compiled for a table.
+    """A model compiled for a table. Its arrays are made when they are first needed.
 
-    The rows of `problem` are those of each block in turn, then one spare row for cells in which a
-    rate has no effect. The implied rows follow these in the core's output.
+    The *labelled* rows are the reported rows of its `Layout`, without the spare one.
     """
 
     model: Family
     data: Recoveries
     birds: BirdYears
+    rules: Rules
     blocks: dict[str, Block]
-    implied: dict[str, pd.DataFrame]
-    implied_row: dict[str, np.ndarray]  #: (bird-year,): the row in force, or -1
-    interval: IntervalRule
-    problem: Problem
+    widened: Problem | None = None  #: with random effects as coefficients, in place of `problem`
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Its own rows and grid."""
+        rows = {name: block.rows for name, block in self.blocks.items()}
+        return layout.build(self.birds, self.rules, rows)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """Its arrays."""
+        return self.widened or layout.stack(self.birds, self.layout, [self.blocks]).map_designs(
+            lambda array: array[0]
+        )
+
+    @property
+    def interval(self) -> IntervalRule:
+        """The family's rule for one interval."""
+        return self.rules.intervals[0]
+
+    @property
+    def implied(self) -> dict[str, pd.DataFrame]:
+        """The labels of each implied rate's rows."""
+        return {name: one.labels for name, one in self.layout.implied.items()}
 
     @property
     def grid(self) -> Grid:
         """Where each cohort's birds are in each step."""
-        return self.problem.likelihood.grid
+        return self.layout.likelihood.grid
 
     @property
     def remarks(self) -> list[str]:
@@ -70,16 +90,23 @@ class Compiled:
     @property
     def n_rows(self) -> int:
         """The number of rows of the family's own rates."""
-        return len(self.problem.matrix) - 1
+        return self.layout.starts[-1]
 
     @property
     def n_free(self) -> int:
         """The number of coefficients that the data estimate. They come first."""
-        return int(self.problem.free.sum())
+        return sum(block.basis.shape[1] for block in self.blocks.values())
+
+    @property
+    def n_coefficients(self) -> int:
+        """The number with the uncertain figures from other studies, and any random effects."""
+        if self.widened:
+            return self.widened.matrix.shape[1]
+        return sum(block.n_coefficients for block in self.blocks.values())
 
     def in_force(self, name: str) -> np.ndarray:
         """The labelled row of a rate that holds in each (mode, bird-year), or -1."""
-        row = self.blocks[name].row if name in self.blocks else self.implied_row[name][None]
+        row = self.blocks[name].row if name in self.blocks else self.layout.implied[name].row[None]
         return np.where(row < 0, -1, row + self.rows[name].start)
 
     def labelled(self, values: Array) -> np.ndarray:
@@ -103,15 +130,10 @@ class Compiled:
 
     @property
     def random(self) -> bool:
-        """Whether any formula has random effects. `problem` hold the fixed terms alone."""
-        return any(block.formula.random and block.free.any() for block in self.blocks.values())
+        """Whether any formula has random effects. `problem` holds the fixed terms alone."""
+        return any(block.is_random for block in self.blocks.values())
 
-    @cached_property
-    def log_linear(self) -> bool:
-        """Whether log L is concave in the logs of the rates, as it is in products of them."""
-        return self.problem.likelihood.concave_in_logs and effects.probe(self.interval).log_linear
-
-    @cached_property
+    @property
     def concave(self) -> bool:
         """Whether the model allows a convex set of log s and log f, so has no false maxima.
 
@@ -119,27 +141,30 @@ class Compiled:
         if the family's rates can give any s and f, and all are separate for the same rows.
         """
         made = self.blocks.values()
-        if self.model._any_outcome and not self.grid.facts:
-            alike = len({block.layout for block in made}) == 1
+        if self.model._any_outcome and not self.rules.facts:
+            alike = len({block.rows for block in made}) == 1
             return alike and all(block.is_separate and block.free.all() for block in made)
-        return self.log_linear and all(one.link.name == "log" or one.is_separate for one in made)
+        return self.rules.log_linear and all(b.is_separate or b.link.name == "log" for b in made)
 
     @property
     def sample_size(self) -> float:
         """The n of AICc."""
-        size = partial(self.problem.likelihood.sample_size, self.data.released, self.data.counts)
-        return self.birds.shared("sample size", size)
+        return self._of_table("sample_size")
 
     @property
     def saturated(self) -> float:
         """The log-likelihood from which the deviance is measured."""
-        data, likelihood = self.data, self.problem.likelihood
-        if data._saturated is not None:
-            return data._saturated
-        found = self.birds.shared(
-            "saturated", lambda: likelihood.saturated(data.released, data.counts)
-        )
-        return float(found)
+        known = self.data._saturated
+        return self._of_table("saturated") if known is None else known
+
+    def _of_table(self, method: str) -> float:
+        """A figure that is the same for all the models with this kind of likelihood."""
+
+        def figure() -> float:
+            data = self.data
+            return float(getattr(self.layout.likelihood, method)(data.released, data.counts))
+
+        return self.birds.shared((self.model._likelihood, method), figure)
 
     @cached_property
     def labels(self) -> pd.DataFrame:
@@ -169,96 +194,74 @@ def compile_model(model: Family, data: Recoveries, birds: BirdYears | None = Non
     data = kinds.suited(model, data)
     if birds is None or birds.data is not data:
         birds = BirdYears(data, model.age_classes)
-    settings = {name: getattr(model, name) for name in model._settings}
-    key = (type(model), *settings.values())
-    family = birds.shared(key, partial(_family, model, birds, settings))
-    given = _only_implied(model)
+    key = type(model), *(getattr(model, name) for name in model._settings)
+    rules = birds.shared(key, lambda: _rules(model, birds))
     made = {
-        name: _block(model, birds, name, np.atleast_2d(family.used[slot]) | (name in given))
-        for name, slot in family.slots.items()
+        name: birds.shared((rules, name, given), partial(_block, birds, rules, name, given))
+        for name, given in model.parameters.items()
     }
-    layouts = tuple(block.layout for block in made.values())
-    kinds.check_sufficient(model, data, [label for _, labels in layouts for label in labels])
-    likelihood, implied = birds.shared((key, layouts), partial(_layout, model, birds, family, made))
-    _check_size(model, list(made.values()), likelihood.grid.successor.size)
-    rules = [(family.implied[name], part[0]) for name, part in implied.items()]
-    return Compiled(
-        model,
-        data,
-        birds,
-        made,
-        {name: part[1] for name, part in implied.items()},
-        {name: part[2] for name, part in implied.items()},
-        family.rules[0],
-        _problem(list(made.values()), likelihood, rules),
+    compiled = Compiled(model, data, birds, rules, made)
+    kinds.check_sufficient(model, data, (key for one in made.values() for key in one.rows.labels))
+    _check_size(compiled)
+    for block in made.values():
+        birds.shared(block, partial(_warn, block))
+    return compiled
+
+
+def _rules(model: Family, birds: BirdYears) -> Rules:
+    family, data = type(model), birds.data
+    slots, facts = _slots(model, data), _facts(model, birds)
+    settings = tuple((name, getattr(model, name)) for name in model._settings)
+    # A user's function may read globals that have changed since it was last traced.
+    traced = _traced if family.__module__.startswith("jaxband.") else _traced.__wrapped__
+    given = tuple(slots.items()), tuple(sorted(facts)), _mode_order(model, data), settings
+    intervals, implied = traced(family, *given, isinstance(data, Encounters))
+    used = np.any([effects.used(rule, birds, facts) for rule in intervals], axis=0)
+    log_linear = model._likelihood.concave_in_logs and effects.probe(intervals[0]).log_linear
+    return Rules(family, slots, facts, intervals, implied, used, log_linear)
+
+
+@lru_cache(maxsize=64)
+def _traced(
+    family: type[Family],
+    slots: tuple[tuple[str, int | range], ...],
+    facts: tuple[str, ...],
+    order: tuple[int, ...],
+    settings: tuple[tuple[str, Any], ...],
+    is_live: bool,
+) -> tuple[tuple[IntervalRule, ...], dict[str, ImpliedRule]]:
+    parts = [IntervalRule, RecaptureRule][: 1 + is_live]
+    return (
+        tuple(part(family, slots, facts, order, dict(settings)) for part in parts),
+        {name: ImpliedRule(family, slots, name) for name in family.implied},
     )
 
 
-class _Family(NamedTuple):
-    """What a family makes of a table, whatever the formulas."""
-
-    slots: dict[str, int | range]
-    facts: dict[str, np.ndarray]
-    rules: list[IntervalRule]  #: for an interval, and for any recapture
-    implied: dict[str, ImpliedRule]
-    used: np.ndarray  #: (slot, bird-year): whether it has an effect
+def _warn(block: Block) -> bool:
+    warn_of([*block.doubts, *(block.columns.doubts if block.columns else ())])
+    return True
 
 
-def _family(model: Family, birds: BirdYears, settings: dict[str, Any]) -> _Family:
-    slots, facts = _slots(model, birds.data), _facts(model, birds)
-    own, order = (type(model), tuple(slots.items())), _mode_order(model, birds.data)
-    parts = [IntervalRule, *([RecaptureRule] if isinstance(birds.data, Encounters) else [])]
-    rules = [part(*own, tuple(sorted(facts)), order, settings) for part in parts]
-    used = np.any([effects.used(rule, birds, facts) for rule in rules], axis=0)
-    return _Family(
-        slots, facts, rules, {key: ImpliedRule(*own, key) for key in model.implied}, used
-    )
-
-
-def _layout(
-    model: Family, birds: BirdYears, family: _Family, made: dict[str, Block]
-) -> tuple[Likelihood, dict[str, tuple[np.ndarray, pd.DataFrame, np.ndarray]]]:
-    """The likelihood and the implied rows, which depend only on what the blocks' rows stand for."""
-    starts = np.cumsum([0, *(len(block.labels) for block in made.values())])
-    spare, data, rules = starts[-1], birds.data, family.rules
-    rows = np.concatenate(
-        [
-            np.where(block.row < 0, spare, block.row + start)
-            for block, start in zip(made.values(), starts, strict=False)
-        ]
-    )
-    nodes = grid.build(birds, rows, family.facts, spare)
-    implied = {
-        name: _implied(birds, made, family.slots, rows, spare, arguments(function))
-        for name, function in model.implied.items()
-    }
-    live = (data._recaptures, 1.0 * data.losses, rules[1]) if isinstance(data, Encounters) else ()
-    likelihood = model._likelihood(nodes, rules[0], len(data.years), *live)
-    return likelihood, {name: part for name, part in implied.items() if len(part[1])}
-
-
-def _only_implied(model: Family) -> set[str]:
-    """The given rates that bear on no count, but on an implied rate, as hooking mortality does."""
-    names = {name for function in model.implied.values() for name in arguments(function)}
-    return {name for name in names - set(arguments(model.interval)) if model.parameters[name].fixed}
-
-
-def _check_size(model: Family, made: list[Block], n_nodes: int) -> None:
+def _check_size(compiled: Compiled) -> None:
     """Refuse too many coefficients, if possible before the slow work of choosing their columns."""
-    allowed = min(MOST_COEFFICIENTS, MOST_NUMBERS / n_nodes)
+    made, birds = compiled.blocks.values(), compiled.birds
+    most = sum(block.most_coefficients for block in made)
+    if most <= min(MOST_COEFFICIENTS, MOST_NUMBERS / (len(birds.years) * len(birds.first))):
+        return
+    n_nodes = compiled.grid.successor.size
+    if most <= (allowed := min(MOST_COEFFICIENTS, MOST_NUMBERS / n_nodes)):
+        return
     n_outside = sum(se > 0 for block in made for _, _, se in block.figures)
     expansions = [block.expansion for block in made if block.expansion is not None]
-    if n_outside + sum(min(one.shape) for one in expansions) <= allowed:
-        return
     for count in (lambda one: one.least_rank, lambda one: len(one.columns.names)):
         for total in itertools.accumulate(map(count, expansions), initial=n_outside):
             if total > allowed:
                 raise ModelError(
-                    f"{shortened(model.name)} is too large, with at least {total:,} coefficients "
-                    f"over {n_nodes:,} distinct bird-years. The limits are {MOST_COEFFICIENTS:,} "
-                    f"coefficients and {MOST_NUMBERS:,.0f} for the product. Simplify the formulas, "
-                    "fit groups one by one, or read measurements with bird_covariates= and round "
-                    "them."
+                    f"{shortened(compiled.model.name)} is too large, with at least {total:,} "
+                    f"coefficients over {n_nodes:,} distinct bird-years. The limits are "
+                    f"{MOST_COEFFICIENTS:,} coefficients and {MOST_NUMBERS:,.0f} for the product. "
+                    "Simplify the formulas, fit groups one by one, or read measurements with "
+                    "bird_covariates= and round them."
                 )
 
 
@@ -306,69 +309,18 @@ def _facts(model: Family, birds: BirdYears) -> dict[str, np.ndarray]:
     return facts
 
 
-def _block(model: Family, birds: BirdYears, name: str, used: np.ndarray) -> Block:
-    rate, parameter = model._rates[name], vars(model)[name]
+def _block(birds: BirdYears, rules: Rules, name: str, parameter: Parameter) -> Block:
+    family, used = rules.family, np.atleast_2d(rules.used[rules.slots[name]])
+    # A given rate may bear on no count but on an implied rate, as hooking mortality does.
+    is_implied = any(name in arguments(function) for function in family.implied.values())
+    used = used | bool(is_implied and name not in arguments(family.interval) and parameter.fixed)
     if not used.any() and not isinstance(parameter.fixed, Estimate):
-        needs = "young birds" if "young" in arguments(model.interval) else "suitable cohorts"
+        needs = "young birds" if "young" in arguments(family.interval) else "suitable cohorts"
         raise ModelError(
-            f"{type(model).__name__} cannot be fitted to this table: no recovery in it depends on "
+            f"{family.__name__} cannot be fitted to this table: no recovery in it depends on "
             f"{name}. It needs {needs} and at least two recovery years. Choose another family, "
             f"or fix {name} at a number."
         )
-    key = (name, id(rate), parameter, used.tobytes())
-    return birds.shared(key, partial(blocks.build, birds, name, rate, parameter, used))
-
-
-def _implied(
-    birds: BirdYears,
-    made: dict[str, Block],
-    slots: dict[str, int | range],
-    rows: np.ndarray,
-    spare: int,
-    inputs: tuple[str, ...],
-) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
-    """The rows (slot, implied row) behind an implied rate, its labels, and each bird-year's row."""
-    needed = np.concatenate([np.atleast_1d(slots[name]) for name in inputs])
-    where = np.flatnonzero((rows[needed] != spare).all(0) & ~birds.late)
-    keys = [key for key in birds.labels if any(key in made[name].labels for name in inputs)]
-    first, number = distinct(*(birds.labels[key][where] for key in keys), *rows[needed][:, where])
-    first = where[first]
-    behind = np.full((len(rows), len(first)), spare, dtype=np.int32)
-    behind[needed] = rows[needed][:, first]
-    row = np.full(len(birds), -1)
-    row[where] = number
-    labels = pd.DataFrame({key: birds.labels[key][first] for key in keys}, index=range(len(first)))
-    return behind, labels, row
-
-
-def _problem(
-    made: list[Block], likelihood: Likelihood, implied: list[tuple[ImpliedRule, np.ndarray]]
-) -> Problem:
-    links = tuple(dict.fromkeys(block.link for block in made))
-    parts = [block.arrays for block in made]
-    n_free = sum(part.matrix.shape[1] for part in parts)
-    variance = np.concatenate([np.zeros(n_free), *(part.variance for part in parts)])
-    n_rows = sum(len(part.matrix) for part in parts) + 1
-    matrix, link = np.zeros((n_rows, len(variance))), np.full(n_rows, -1, dtype=np.int32)
-    probability, row, column, figure = np.ones(n_rows, dtype=bool), 0, 0, n_free
-    for block, part in zip(made, parts, strict=True):
-        rows = slice(row, row := row + len(part.matrix))
-        matrix[rows, slice(column, column := column + part.matrix.shape[1])] = part.matrix
-        matrix[rows, slice(figure, figure := figure + len(part.variance))] = part.outside
-        link[rows][block.free], probability[rows] = links.index(block.link), not block.rate.positive
-    more = [
-        np.full(rows.shape[1], rule.name not in rule.family._positive) for rule, rows in implied
-    ]
-    return Problem(
-        matrix=matrix,
-        offset=np.concatenate([*(part.offset for part in parts), [SPARE]]),
-        link=link,
-        weight=np.concatenate([*(part.weight for part in parts), [0.0]]),
-        free=np.arange(len(variance)) < n_free,
-        variance=variance,
-        likelihood=likelihood,
-        links=links,
-        implied=tuple(rule for rule, _ in implied),
-        implied_rows=tuple(rows for _, rows in implied),
-        probability=np.concatenate([probability, *more]),
-    )
+    rate = family._rates[name]  # the block keeps it, so no other can come to have its id
+    key = name, id(rate), parameter, used.tobytes()
+    return birds.remembered(key, partial(blocks.build, birds, name, rate, parameter, used))

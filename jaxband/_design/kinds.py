@@ -1,6 +1,6 @@
 """Each likelihood is of one kind of data. Match a model to its table, or say why they differ."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -53,10 +53,11 @@ def check_comparable(models: Iterable[Family]) -> None:
         )
 
 
-def check_sufficient(model: Family, data: Recoveries, labels: Collection[str]) -> None:
+def check_sufficient(model: Family, data: Recoveries, labels: Iterable[str]) -> None:
     """Refuse a model that tells apart, by these labels, birds that a pooled m-array has mixed."""
     if not (isinstance(data, Encounters) and data._pooled):
         return
+    labels = set(labels)
     needed = [label for label in ("cohort", "Age", "new") if label in labels]
     if "age" in labels and (model.age_classes or 1) > _classes(data):
         needed.append(f"{model.age_classes} age classes")

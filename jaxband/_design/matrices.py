@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +20,7 @@ import scipy.sparse
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from jaxband._design.evaluation import MOST_VALUES, OVERHEAD, Evaluation, Learnt
-from jaxband._errors import JaxbandWarning, ModelError
+from jaxband._errors import ModelError
 from jaxband._spec.expressions import Node
 from jaxband._spec.formulas import MOST_COEFFICIENTS, Formula, Term, shortened
 from jaxband._spec.functions import Contrasted, Value, numbers
@@ -54,6 +53,7 @@ class Columns:
     values: np.ndarray
     names: list[str]
     offset: np.ndarray
+    doubts: list[str]  #: for whoever uses it to warn of
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ class Expansion:
     def columns(self) -> Columns:
         """The columns that are kept."""
         matrix = self.dense()
-        self._warn_of_constant_terms(np.ptp(matrix, axis=0) > 0)
+        doubts = list(self._constant_terms(np.ptp(matrix, axis=0) > 0))
         kept = _independent(matrix)
         if not len(kept):
             raise ModelError(
@@ -133,20 +133,18 @@ class Expansion:
                 "nothing to estimate. Give it an intercept, or fix the parameter."
             )
         names = [self.name(number) for number in self.numbers[kept].tolist()]
-        return Columns(matrix[:, kept], names, self.offset)
+        return Columns(matrix[:, kept], names, self.offset, doubts)
 
-    def _warn_of_constant_terms(self, varies: np.ndarray) -> None:
+    def _constant_terms(self, varies: np.ndarray) -> Iterator[str]:
         parts = np.searchsorted(self._starts, self.numbers[varies], side="right") - 1
         varying = {self.parts[part].term for part in set(parts.tolist())}
         for term in dict.fromkeys(part.term for part in self.parts if part.term not in varying):
             if len(self.index) > 1 and any(f.kind not in ("column", "literal") for f in term):
-                warnings.warn(
+                yield (
                     f"In the formula {shortened(self.formula.text)!r}, "
                     f"{':'.join(factor.text for factor in term)} is the same for every rate, so "
                     "it tells none apart. Check its spelling; years are numbers, and labels are "
-                    "text.",
-                    JaxbandWarning,
-                    stacklevel=2,
+                    "text."
                 )
 
 

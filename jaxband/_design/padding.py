@@ -1,118 +1,119 @@
-"""Pad a model's arrays to standard sizes, so that one compiled program serves many models."""
+"""Pad a stack's arrays to standard sizes, so that one compiled program serves many models and tables.
 
-from collections.abc import Sequence
+Every addition is inert. Rows are fixed at the spare value, coefficients are not free, no bird enters
+the new tracks, the new years come before the first release, and the new cohorts are empty.
+"""
+
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxband._design.grid import NOWHERE
+from jaxband._design.layout import SPARE
 from jaxband._likelihood.problem import Problem
-from jaxband._likelihood.protocol import Likelihood
-from jaxband._runtime.arrays import Array, pick
+from jaxband._runtime.arrays import Array
 
 
 class Sizes(NamedTuple):
-    """The dimensions in which models of one table differ."""
+    """The dimensions in which problems differ."""
 
     rows: int
     coefficients: int
     tracks: int
     implied: int
+    steps: int
+    cohorts: int
 
 
-#: Room for every model of a usual table: about 12 years of 2 ages, or fewer years with groups.
-SMALLEST = Sizes(rows=64, coefficients=48, tracks=4, implied=32)
-#: From this many tracks, as with bird covariates, idle coefficients cost too much.
-MANY_TRACKS = 256
+#: Room for most models of a usual table: up to 12 years of 2 ages.
+SMALLEST = Sizes(rows=48, coefficients=24, tracks=2, implied=24, steps=12, cohorts=32)
+#: Beyond this size, a dimension grows by an eighth to a quarter, and not by a third to a half:
+#: such tables are rare, so that few would share a program, and their idle work is slow.
+LARGE = 128
 
 
 def sizes(problem: Problem) -> Sizes:
-    """The sizes that a model needs."""
+    """The sizes that a problem, or a stack of them, needs."""
     implied = max((rows.shape[1] for rows in problem.implied_rows), default=0)
-    n_rows, n_coefficients = problem.matrix.shape
-    return Sizes(
-        n_rows, max(n_coefficients, 1), problem.likelihood.grid.successor.shape[1], implied
+    *_, n_rows, n = problem.matrix.shape
+    grid = problem.likelihood.grid
+    n_steps, n_tracks = grid.successor.shape
+    return Sizes(n_rows, max(n, 1), n_tracks, implied, n_steps, len(grid.path))
+
+
+def round_up(size: int, least: int = 1) -> int:
+    """The next standard size: 2 or 3 times a power of 2, or finer ones if it is large."""
+    size = max(size, least)
+    step = 2 ** max(size.bit_length() - (2 if size <= LARGE else 3), 0)
+    return -(-size // step) * step
+
+
+def width(n_coefficients: int) -> int:
+    """The standard number of coefficients for a model with this many."""
+    return round_up(n_coefficients, SMALLEST.coefficients)
+
+
+def standard(problem: Problem) -> Sizes:
+    """Sizes with room to spare, so that the models and tables that a user tries share programs."""
+    needs = sizes(problem)
+    if needs.tracks > LARGE:  # as with bird covariates. Idle years and coefficients cost too much
+        return Sizes(*map(round_up, needs))._replace(steps=needs.steps, cohorts=needs.cohorts)
+    found = Sizes(*map(round_up, needs, SMALLEST))
+    if not problem.likelihood.by_nodes:
+        return found._replace(steps=needs.steps, cohorts=needs.cohorts)
+    return found
+
+
+def places(problem: Problem, to: Sizes) -> np.ndarray:
+    """Where each reported row stands once it is padded."""
+    implied = enumerate(problem.implied_rows)
+    parts = [to.rows + at * to.implied + np.arange(rows.shape[1]) for at, rows in implied]
+    return np.concatenate([np.arange(problem.offset.shape[-1]), *parts])
+
+
+def pad(problem: Problem, to: Sizes) -> Problem:
+    """A problem, or a stack of them, at these sizes."""
+    likelihood, spare = problem.likelihood, problem.offset.shape[-1] - 1
+    grid, before = likelihood.grid, to.steps - len(likelihood.grid.successor)
+
+    def nodes(array: Array, fill: float = 0) -> np.ndarray:
+        return grown(array, fill, -to.steps, to.tracks)
+
+    entry = grown(grid.entry, NOWHERE, to.cohorts, 2).copy()
+    entry[:, 0] = grown(grid.entry[:, 0] + before, 0, to.cohorts)
+    grid = grid._replace(
+        rows=nodes(grid.rows, spare),
+        successor=nodes(grid.successor),
+        path=grown(grid.path, NOWHERE, to.cohorts, -to.steps),
+        entry=entry,
+        entries=nodes(grid.entries),
+        facts={name: nodes(fact, 1) for name, fact in grid.facts.items()},
     )
-
-
-def rounded(*needs: Sizes) -> Sizes:
-    """The least round sizes that hold all of these. They rise by an eighth to a quarter."""
-
-    def round_up(size: int) -> int:
-        step = 2 ** max(size.bit_length() - 3, 0)
-        return -(-size // step) * step
-
-    return Sizes(*(round_up(max(column)) for column in zip(*needs, strict=True)))
-
-
-def standard(*needs: Sizes) -> Sizes:
-    """The same with room to spare, so that the models that a user tries in turn share a program."""
-    least = SMALLEST if max(need.tracks for need in needs) < MANY_TRACKS else Sizes(1, 1, 1, 1)
-    return rounded(least, *needs)
-
-
-def pad(problem: Problem, to: Sizes) -> tuple[Problem, np.ndarray]:
-    """The padded arrays, and where the reported rows of the originals now stand."""
-    padded, places = stack([problem], to)
-    return pick(padded, 0), places[0]
-
-
-def stack(problems: Sequence[Problem], to: Sizes) -> tuple[Problem, list[np.ndarray]]:
-    """The same for several problems, with a first axis for them.
-
-    Every addition is inert: rows copy the last (the spare) row, coefficients are not free, and no
-    bird enters the new tracks.
-    """
-    n_implied = len(problems[0].implied_rows)
-
-    def grow(arrays: Sequence[Array], fill: Array | float, *last: int) -> np.ndarray:
-        shape = (len(arrays), *arrays[0].shape[: -len(last)], *last)
-        grown = np.full(shape, fill, dtype=arrays[0].dtype)
-        for own, array in zip(grown, arrays, strict=True):
-            own[tuple(map(slice, array.shape))] = array
-        return grown
-
-    def each(name: str, fill: float, *last: int) -> np.ndarray:
-        return grow([getattr(problem, name) for problem in problems], fill, *last)
-
-    def widened(problem: Problem) -> Likelihood:
-        def tracks(array: Array, fill: float = 0) -> np.ndarray:
-            return grow([array], fill, to.tracks)[0]
-
-        grid = problem.likelihood.grid
-        grid = grid._replace(
-            rows=tracks(grid.rows, len(problem.matrix) - 1),
-            successor=tracks(grid.successor),
-            entries=tracks(grid.entries),
-            facts={name: tracks(fact, 1) for name, fact in grid.facts.items()},
-        )
-        return replace(problem.likelihood, grid=grid)
-
-    # Models that tell the same rates apart share one likelihood.
-    _, first, which = np.unique([id(one.likelihood) for one in problems], True, True)
-    likelihoods = jax.tree.map(
-        lambda *x: np.array(x)[which], *(widened(problems[at]) for at in first)
-    )
-    places, probability = [], np.ones((len(problems), to.rows + n_implied * to.implied), dtype=bool)
-    for problem, own in zip(problems, probability, strict=True):
-        implied = enumerate(problem.implied_rows)
-        parts = [to.rows + i * to.implied + np.arange(rows.shape[1]) for i, rows in implied]
-        places.append(np.concatenate([np.arange(len(problem.matrix)), *parts]))
-        own[places[-1]] = problem.probability
-    spare = np.array([len(problem.matrix) - 1 for problem in problems])[:, None, None]
+    probability = np.ones(to.rows + len(problem.implied) * to.implied, dtype=bool)
+    probability[places(problem, to)] = problem.probability
     return replace(
-        problems[0],
-        matrix=each("matrix", 0, to.rows, to.coefficients),
-        offset=each("offset", float(problems[0].offset[-1]), to.rows),
-        link=each("link", -1, to.rows),
-        weight=each("weight", 0, to.rows),
-        free=each("free", 0, to.coefficients),
-        variance=each("variance", 0, to.coefficients),
-        likelihood=likelihoods,
-        implied_rows=tuple(
-            grow([one.implied_rows[i] for one in problems], spare, to.implied)
-            for i in range(n_implied)
+        problem,
+        matrix=grown(problem.matrix, 0, to.rows, to.coefficients),
+        offset=grown(problem.offset, SPARE, to.rows),
+        link=grown(problem.link, -1, to.rows),
+        weight=grown(problem.weight, 0, to.rows),
+        free=grown(problem.free, 0, to.coefficients),
+        variance=grown(problem.variance, 0, to.coefficients),
+        likelihood=likelihood.on_grid(
+            grid, to.steps if likelihood.by_nodes else likelihood.n_years
         ),
+        implied_rows=tuple(grown(rows, spare, to.implied) for rows in problem.implied_rows),
         probability=probability,
-    ), places
+    )
+
+
+def grown(array: Array, fill: float, *last: int) -> np.ndarray:
+    """An array whose last axes have these sizes. Where one is negative, it grows at the front."""
+    shape = (*array.shape[: array.ndim - len(last)], *map(abs, last))
+    if shape == array.shape:
+        return np.asarray(array)
+    own = zip(last, array.shape[-len(last) :], strict=True)
+    found = np.full(shape, fill, dtype=array.dtype)
+    found[..., *(slice(size) if to > 0 else slice(-to - size, None) for to, size in own)] = array
+    return found

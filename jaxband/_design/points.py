@@ -1,11 +1,11 @@
 """Points in a model's parameter space: starting values, and rates given by the user."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxband._design import blocks
+from jaxband._design import blocks, layout
 from jaxband._design.blocks import Block
 from jaxband._design.compiler import Compiled
 from jaxband._errors import ModelError, choices
@@ -17,29 +17,52 @@ SMALL, SMALL_SPREAD = 0.2, 0.4
 LARGE_SHARE = 0.3  # of the lowering, for survival, which adds less to a cohort's total
 
 
-def near_start(
-    compiled: Compiled, rng: np.random.Generator, spread: float, lower: float, wide: bool = False
-) -> np.ndarray:
-    """Solver coefficients near the rates' typical values, with their odds scattered by `spread`.
+class Typical:
+    """The rates' typical values, in the terms of the coefficients of some models of one family."""
 
-    The smaller rates are those of recovery. Their odds are divided by exp(`lower`), and are
-    scattered less unless they too are to be `wide`.
-    """
-    parts = []
-    for block in compiled.blocks.values():
-        start, positive = block.rate.start, block.rate.positive
-        n_rows, n_coefficients = block.basis.shape
-        if not n_rows:
-            continue
-        scatter = rng.uniform(-spread, spread, n_coefficients + 1) * (
-            1 if wide or start > SMALL else SMALL_SPREAD
-        )
-        odds = np.exp(scatter[1:] + scatter[0] - lower * (1 if start <= 1 / 2 else LARGE_SHARE))
-        odds *= start if positive else start / (1 - start)
-        # The solver's coefficients are themselves the predictors of some of the rows.
-        predictors = block.link.forward(odds if positive else odds / (1 + odds))
-        parts.append(predictors + block.against_offset)
-    return np.concatenate([*parts, np.zeros(compiled.problem.matrix.shape[1] - compiled.n_free)])
+    def __init__(self, models: Sequence[Compiled], width: int) -> None:
+        made, ends = [model.blocks for model in models], np.zeros(len(models), dtype=int)
+        self.blocks, index = list(made[0].values()), np.arange(width)
+        #: (model, coefficient): the rate that each belongs to, or -1.
+        self.rate = np.full((len(models), width), -1)
+        self.against_offset = np.zeros(self.rate.shape)
+        #: Each estimated rate takes a random number, and each of its coefficients another.
+        self.shared_draw, self.own_draw = np.zeros((2, *self.rate.shape), dtype=int)
+        self.n_draws = np.zeros(len(models), dtype=int)
+        for at, name in enumerate(made[0]):
+            distinct, which = layout.distinct_blocks(made, name)
+            widths = np.array([block.basis.shape[1] for block in distinct])
+            model, place = np.nonzero(index < widths[which, None])
+            own, source = (model, ends[model] + place), (np.cumsum(widths) - widths)[which[model]]
+            self.rate[own], self.shared_draw[own] = at, self.n_draws[model]
+            self.own_draw[own] = self.n_draws[model] + 1 + place
+            against = np.concatenate([block.against_offset for block in distinct])
+            self.against_offset[own] = against[source + place]
+            ends += widths[which]
+            self.n_draws += widths[which] + (widths[which] > 0)
+
+    def near(
+        self, models: np.ndarray, seed: int, draw: int, spread: float, lower: float, wide: bool
+    ) -> np.ndarray:
+        """Coefficients for each of these models, with the rates' odds scattered by `spread`.
+
+        A point depends only on its model, the seed, and which `draw` of that seed it is. The smaller
+        rates are those of recovery. Their odds are divided by exp(`lower`), and are scattered less
+        unless they too are to be `wide`.
+        """
+        rates, found = self.rate[models], self.against_offset[models]
+        first = draw * self.n_draws[models, None]
+        size = (draw + 1) * self.n_draws.max() + 1
+        random = np.random.default_rng(seed).uniform(-spread, spread, size)
+        scatter = random[first + self.own_draw[models]] + random[first + self.shared_draw[models]]
+        for at, block in enumerate(self.blocks):
+            start, positive, own = block.rate.start, block.rate.positive, rates == at
+            share = 1 if wide or start > SMALL else SMALL_SPREAD
+            odds = np.exp(share * scatter[own] - lower * (1 if start <= 1 / 2 else LARGE_SHARE))
+            odds *= start if positive else start / (1 - start)
+            # The solver's coefficients are themselves the predictors of some of the rows.
+            found[own] += block.link.forward(odds if positive else odds / (1 + odds))
+        return found
 
 
 def to_formula(compiled: Compiled) -> np.ndarray:

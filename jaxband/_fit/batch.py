@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,14 @@ from numpy.typing import ArrayLike
 
 from jaxband._errors import DataError, JaxbandWarning
 from jaxband._fit import table
-from jaxband._fit.fitter import BaseFitter
-from jaxband._optimise.solution import STATUSES
+from jaxband._fit.engine import Engine
+from jaxband._fit.fitter import Fitter
+from jaxband._optimise.solution import STATUSES, Solution
+from jaxband._runtime import workers
+
+T = TypeVar("T")
+
+SAMPLE = 2**18  # the counts from which a typical table is made: some hundreds of usual tables
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,31 +91,72 @@ class Batch:
         return f"{len(self):,} fits of {self.model.name}; {self.n_failed:,} failed"
 
 
+class Replicates(ABC):
+    """Fits one model to tables of one design. It may be called from several threads."""
+
+    engine: Engine
+    devices: list[Any]
+    chunk: int  #: the most tables that are worth fitting in one call
+    n_parameters: int
+
+    @abstractmethod
+    def fit(self, counts: np.ndarray, shifts: np.ndarray | None = None) -> Solution[np.ndarray]:
+        """The solutions for counts (table, cohort, year, mode), as in `Fitter.fit`."""
+
+    def in_pieces(
+        self, work: Callable[[int, int], T], n: int, bar: Any, threads: int | None = None
+    ) -> list[T]:
+        """Do `work(first, stop)` over n replicates. Each thread gets an equal share."""
+        threads = workers.how_many(threads, self.devices)
+        sharing = threads if self.devices[0].platform == "cpu" else len(self.devices)
+        size = max(-(-n // (sharing * max(-(-n // (self.chunk * sharing)), 1))), 1)
+        spans, results = [(first, min(first + size, n)) for first in range(0, n, size)], []
+        done = workers.in_order(lambda span: work(*span), spans, threads)
+        for result, (first, stop) in zip(done, spans, strict=True):
+            results.append(result)
+            bar.update(stop - first)
+        return results
+
+
+class OfFitter(Replicates):
+    """One of the models of a `Fitter`."""
+
+    def __init__(self, fitter: Fitter, design: int, engine: Engine) -> None:
+        self.fitter, self.design, self.engine = fitter, design, engine
+        self.devices, self.chunk = fitter.devices, fitter.chunk
+        self.n_parameters = int(fitter.n_parameters[design])
+
+    def fit(self, counts: np.ndarray, shifts: np.ndarray | None = None) -> Solution[np.ndarray]:
+        return self.fitter.fit(self.design, counts, shifts)
+
+
 def fit_all(
-    fitter: BaseFitter, counts: ArrayLike, threads: int | None = None, progress: bool | None = None
+    engine: Engine,
+    prepare: Callable[[np.ndarray, int], Replicates],
+    counts: ArrayLike,
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> Batch:
-    """Fit every replicate, a chunk at a time, so that memory grows only with the results."""
-    compiled = fitter.compiled
+    """Fit every replicate, a chunk at a time, so that memory grows only with the results.
+
+    `prepare` is given a typical table, and the number of tables.
+    """
+    compiled = engine.compiled
     tables = _checked(counts, compiled.data.counts.shape)
     n, n_rows = len(tables), len(compiled.labels)
-    estimate, se, status = (
-        np.empty((n, n_rows)),
-        np.empty((n, n_rows)),
-        np.empty((n, n_rows), np.int8),
-    )
-    loglik, converged = np.empty(n), np.empty(n, dtype=bool)
-
-    sample = tables[: fitter.chunk].astype(float)
-    sample = sample[fitter.engine.is_possible(compiled.data.released, sample)]
-    reference = fitter.reference(sample.mean(axis=0) if len(sample) else compiled.data.counts)
+    estimate, se = np.empty((n, n_rows)), np.empty((n, n_rows))
+    status, loglik, converged = np.empty((n, n_rows), np.int8), np.empty(n), np.empty(n, bool)
 
     def work(first: int, stop: int) -> None:
-        part = slice(first, stop)
-        found = fitter.fit(tables[part], reference)
+        part, found = slice(first, stop), fitter.fit(tables[first:stop])
         estimate[part], se[part], status[part] = found.estimate, found.se, found.status
         loglik[part], converged[part] = found.loglik, found.converged
 
-    fitter.in_pieces(work, n, progress, threads)
+    sample = tables[: max(SAMPLE // compiled.data.counts.size, 1)].astype(float)
+    sample = sample[engine.stack.is_possible(sample)]
+    with workers.progress_bar(n, "fits", progress) as bar:
+        fitter = prepare(sample.mean(axis=0) if len(sample) else compiled.data.counts, n)
+        fitter.in_pieces(work, n, bar, threads)
     return Batch(
         model=compiled.model,
         parameters=compiled.labels.copy(),

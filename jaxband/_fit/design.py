@@ -17,9 +17,8 @@ from jaxband._fit.engine import Engine
 from jaxband._fit.maximum import determined
 from jaxband._io.output import ResultTable
 from jaxband._likelihood.problem import Problem
-from jaxband._optimise import search
-from jaxband._optimise.solution import Solution
-from jaxband._runtime.arrays import Array, namespace
+from jaxband._optimise.solution import Solution, mark_failures
+from jaxband._runtime.arrays import Array, namespace, pick
 from jaxband._runtime.cache import Program
 from jaxband._runtime.settings import own_settings
 
@@ -140,14 +139,15 @@ class Design:
     def _solve(self, counts: Array) -> Solution:
         compiled, engine = self._compiled, self._engine
         if isinstance(counts, np.ndarray):
-            found = single.search_for(engine.stack, counts)[0][0]
+            found = single.fit_stack(engine.stack, counts).found.solution
+            found = engine.stack.own(0, pick(found, 0))
         else:
             found = single.traced(engine, counts)
-        possible = engine.is_possible(compiled.data.released, counts[None])[0]
+        possible = engine.stack.is_possible(counts[None])[0]
         sound = determined(compiled, found)
         coefficients = points.to_formula(compiled) @ found.coefficients
         found = found._replace(coefficients=namespace(counts).where(sound, coefficients, np.nan))
-        return search.mark_failures(found, possible)
+        return mark_failures(found, possible)
 
     def __repr__(self) -> str:
         parts = [f"{self._compiled.model.name}, with {self.n_parameters} estimable parameters"]

@@ -51,6 +51,11 @@ class Maximum:
         return float(self.solution.loglik)
 
     @property
+    def converged(self) -> bool:
+        """Whether the solver reached a maximum."""
+        return bool(self.solution.converged)
+
+    @property
     def inside(self) -> np.ndarray:
         """The labelled rows at the solver's own point, which has a value for every one."""
         return self.engine.at(self.solution.coefficients)[0]
@@ -100,7 +105,7 @@ class Maximum:
         )
 
 
-def aicc(loglik: Any, k: int, n: Any) -> np.ndarray:
+def aicc(loglik: Any, k: Any, n: Any) -> np.ndarray:
     """-2 log L + 2K + 2K(K + 1) / (n - K - 1), or infinity (Hurvich and Tsai 1989)."""
     spare = np.asarray(n - k - 1.0)
     with np.errstate(all="ignore"):

@@ -1,38 +1,63 @@
 """Fit many models to one table.
 
-Models of one family are padded to one size, and fitted a stack at a time by the search of a single
-fit. They are sorted by size first, since the models of a stack wait for each other.
+Models that can share a layout and a program form stacks, whose models are fitted side by side. A
+model's own labels and matrices are made only when its fit is asked for.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxband._design import padding
+from jaxband._design import layout, padding
+from jaxband._design.blocks import Rows
 from jaxband._design.compiler import Compiled
+from jaxband._design.layout import Layout
 from jaxband._errors import JaxbandError
-from jaxband._fit import single
+from jaxband._fit import plan, single
 from jaxband._fit.engine import Engine
 from jaxband._fit.maximum import Maximum
 from jaxband._fit.stack import Stack
 from jaxband._runtime import workers
-from jaxband._runtime.lanes import fitting
+from jaxband._runtime.arrays import pick
 
-#: Fewer models than this take under 0.3 s one at a time on a CPU, which is far less than it takes
-#: to compile a program for them side by side.
-FEWEST_SIDE_BY_SIDE = 32
-#: The numbers in a stack's largest working array, and its most models: on a CPU what a core's cache
-#: holds, and elsewhere 128 MB.
-ROOM_ON_CPU, ROOM_ELSEWHERE = (2**16, 16), (2**24, 1024)
-#: Calls of a program in one piece of work: enough for the restarts of a few models to share one.
-CALLS = 4
-#: A fit costs about 0.5 microseconds times its coefficients squared. So the smaller models get a
-#: program of their own if their number times that square is enough to pay for compiling it.
-WORTH_A_PROGRAM = 1e7
+#: Fewer models than this take less time than it takes to share them among threads.
+FEWEST_FOR_A_THREAD = 32
 
-Piece = tuple[list[int], padding.Sizes, int]  # the models' places, their size and the lanes
+
+class Group(NamedTuple):
+    """Some of a set's models that can form a stack."""
+
+    places: list[int]
+    common: Layout
+    most: int  #: the most that its programs take at once
+
+    def shares(self, threads: int) -> list[list[int]]:
+        """Pieces of about equal work, and one for each thread if there are enough models."""
+        n = len(self.places)
+        n_pieces = max(-(-n // self.most), min(threads, n // FEWEST_FOR_A_THREAD))
+        return [self.places[first::n_pieces] for first in range(n_pieces)]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A stack's results, without its arrays."""
+
+    common: Layout
+    results: single.Results
+
+
+class Pending(NamedTuple):
+    """As much of a `Maximum` as a ranking needs."""
+
+    compiled: Compiled
+    loglik: float
+    n_parameters: int
+    converged: bool
+    piece: Piece
+    design: int
 
 
 def fit_each(
@@ -40,56 +65,101 @@ def fit_each(
     alone: Callable[[Engine], Maximum],
     device: Any,
     progress: bool | None,
-) -> list[Maximum | JaxbandError]:
+) -> list[Pending | Maximum | JaxbandError]:
     """Each model's maximum, or why it has none. Those with random effects are fitted `alone`."""
     devices, turn = workers.devices(device), itertools.count()
 
-    def work(piece: Piece) -> list[Maximum | JaxbandError]:
-        places, sizes, lanes = piece
+    def work(piece: tuple[list[int], Layout | None]) -> list[Pending | Maximum | JaxbandError]:
+        places, common = piece
         own = [models[at] for at in places]
         try:
-            if own[0].random:
+            if common is None:
                 return [alone(Engine(own[0]))]
-            return [*single.fit_stack(Stack(own, sizes, lanes, devices[next(turn) % len(devices)]))]
+            return [*_fit(Stack(own, common), devices[next(turn) % len(devices)])]
         except JaxbandError as error:  # find out whose fault it is
-            return [work(([at], sizes, lanes))[0] for at in places] if own[1:] else [error]
+            halves = places[: len(own) // 2], places[len(own) // 2 :]
+            return [one for half in halves for one in work((half, common))] if own[1:] else [error]
 
-    pieces = list(_pieces(models, devices[0].platform == "cpu"))
-    found: dict[int, Maximum | JaxbandError] = {}
-    done = workers.in_order(work, pieces, workers.how_many(None, devices))
+    threads, is_random = workers.how_many(None, devices), [model.random for model in models]
+    pieces: list[tuple[list[int], Layout | None]] = [
+        (places, group.common)
+        for group in groups(models, [at for at, random in enumerate(is_random) if not random])
+        for places in group.shares(threads if devices[0].platform == "cpu" else len(devices))
+    ]
+    pieces += [([at], None) for at, random in enumerate(is_random) if random]
+    found: dict[int, Pending | Maximum | JaxbandError] = {}
     with workers.progress_bar(len(models), "models", progress) as bar:
-        for results, (places, *_) in zip(done, pieces, strict=True):
+        for results, (places, _) in zip(
+            workers.in_order(work, pieces, threads), pieces, strict=True
+        ):
             found.update(zip(places, results, strict=True))
             bar.update(len(places))
     return [found[at] for at in range(len(models))]
 
 
-def _pieces(models: Sequence[Compiled], on_cpu: bool) -> Iterator[Piece]:
-    needs = [padding.sizes(model.problem) for model in models]
-    kinds: dict[object, list[int]] = {}
-    for at in sorted(range(len(models)), key=lambda at: -needs[at].coefficients):
-        problem = models[at].problem
-        if models[at].random:
-            yield [at], needs[at], 1
-        else:
-            kinds.setdefault((id(models[at].interval), problem.links, problem.implied), []).append(
-                at
+def _fit(stack: Stack, device: Any) -> Iterator[Pending]:
+    stack.check_possible()
+    results = single.fit_stack(stack, stack.data.counts, device=device)
+    single.check_finite(stack, results)
+    solution, piece = results.found.solution, Piece(stack.layout, results)
+    figures = solution.loglik.tolist(), results.n_parameters.tolist(), solution.converged.tolist()
+    return map(Pending, stack.models, *figures, itertools.repeat(piece), itertools.count())
+
+
+def maxima(results: Sequence[Pending | Maximum]) -> list[Maximum]:
+    """These results in full."""
+    made = {at: one for at, one in enumerate(results) if isinstance(one, Maximum)}
+    waiting: dict[Piece, dict[int, Pending]] = {}
+    for at, one in enumerate(results):
+        if isinstance(one, Pending):
+            waiting.setdefault(one.piece, {})[at] = one
+    for piece, own in waiting.items():
+        models, chosen = zip(*((one.compiled, one.design) for one in own.values()), strict=True)
+        found = pick(piece.results, np.array(chosen))
+        stack = Stack(models, piece.common, found.found.coefficients.shape[1])
+        made.update(zip(own, single.maxima(stack, found, [*map(Engine, models)]), strict=True))
+    return [made[at] for at in range(len(results))]
+
+
+def groups(models: Sequence[Compiled], chosen: Sequence[int]) -> Iterator[Group]:
+    """The chosen models by family and links, by the layout that they can share, and by size."""
+    kinds: dict[object, dict[tuple[Rows, ...], list[int]]] = {}
+    for at in chosen:
+        blocks = models[at].blocks.values()
+        kind = kinds.setdefault((models[at].rules, *(block.link for block in blocks)), {})
+        kind.setdefault(tuple(block.rows for block in blocks), []).append(at)
+    for kind in kinds.values():
+        first = models[next(iter(kind.values()))[0]]
+        counts = tuple((rows, len(places)) for rows, places in kind.items())
+        for rows, members in first.birds.remembered(counts, lambda: _merged(counts)):  # noqa: B023
+            common = layout.build(
+                first.birds, first.rules, dict(zip(first.blocks, rows, strict=True))
             )
-    waiting = list(kinds.values())
-    while waiting:
-        places = waiting.pop()
-        most = needs[places[0]].coefficients
-        small = [at for at in places if 2 * needs[at].coefficients <= most]
-        if len(small) * most**2 > WORTH_A_PROGRAM:
-            waiting.append(small)
-            places = places[: -len(small)]
-        sizes, first = padding.rounded(*(needs[at] for at in places)), models[places[0]]
-        nodes = len(first.grid.successor) * sizes.tracks
-        each = max(max(sizes.rows, nodes) * sizes.coefficients, first.data.counts.size)
-        room, lanes = ROOM_ON_CPU if on_cpu else ROOM_ELSEWHERE
-        lanes = fitting(room, each, 1, min(lanes, 2 ** int(np.ceil(np.log2(len(places))))))
-        if on_cpu and len(places) < FEWEST_SIDE_BY_SIDE:
-            sizes, lanes = padding.standard(*(needs[at] for at in places)), 1
-        size = CALLS * lanes if lanes > 1 else 1
-        for at in range(0, len(places), size):
-            yield places[at : at + size], sizes, lanes
+            # The models of a block wait for the largest, so they are taken in order of size.
+            sized = sorted((models[at].n_coefficients, at) for one in members for at in kind[one])
+            for width, own in itertools.groupby(sized, lambda one: padding.width(one[0])):
+                yield Group([at for _, at in own], common, plan.most_designs(common, width))
+
+
+def _merged(
+    counts: Sequence[tuple[tuple[Rows, ...], int]],
+) -> list[tuple[tuple[Rows, ...], list[tuple[Rows, ...]]]]:
+    """Common rows for the layouts that so many models have, and which layouts share each.
+
+    From the largest down, a layout joins the first whose program still has room for it, unless its
+    models would waste more time there than their own program takes to compile.
+    """
+
+    def size(rows: tuple[Rows, ...]) -> int:
+        return padding.round_up(sum(int(one.in_force.max()) + 1 for one in rows) + 1, least)
+
+    least, merged = padding.SMALLEST.rows, list[tuple[tuple[Rows, ...], list[tuple[Rows, ...]]]]()
+    for rows, n_models in sorted(counts, key=lambda one: -size(one[0])):
+        for at, (common, members) in enumerate(merged):
+            both = tuple(map(Rows.split_by, common, rows))
+            if size(both) == size(common) and plan.is_cheap(n_models, size(common) - size(rows)):
+                merged[at] = both, [*members, rows]
+                break
+        else:
+            merged.append((rows, [rows]))
+    return merged

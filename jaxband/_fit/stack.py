@@ -1,27 +1,26 @@
-"""Models of one table and one family, padded to one size and run side by side under `jax.vmap`.
+"""Models of one table that share a layout, and all that is known of them before the counts.
 
-A single fit is a stack of one. Arrays have the models on their first axis, and the padded numbers
-of coefficients and rows. `chosen` is an array that names some of the models by their places.
+A single fit, and a batch, have a stack of one. A *design* is a model's place in the stack. Rows are the reported
+rows of the layout, and there are as many coefficients as the largest model has.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
-from jaxband._design import padding, points
+from jaxband._design import layout, points
 from jaxband._design.compiler import Compiled
-from jaxband._errors import ModelError
-from jaxband._likelihood.programs import evaluate
-from jaxband._optimise import programs, rank, search
-from jaxband._optimise.programs import Matrices, starting
-from jaxband._optimise.search import Structure
-from jaxband._runtime.arrays import pick
-from jaxband._runtime.cache import Program
-
-R = TypeVar("R")
+from jaxband._design.layout import Layout
+from jaxband._errors import DataError, ModelError
+from jaxband._fit import plan
+from jaxband._fit.padded import Padded
+from jaxband._optimise import rank
+from jaxband._optimise.objective import Data
+from jaxband._optimise.search import ROUND
+from jaxband._optimise.solution import OK, Solution
+from jaxband._optimise.solver import Guide
+from jaxband._runtime.arrays import Array, namespace, pick
 
 #: How far random points lie from the family's typical rates, in log odds: for the test of rank,
 #: enough that no two rates are equal by accident; for restarts, enough to cover 0.05 to 0.95.
@@ -31,133 +30,199 @@ NEARBY, SCATTERED = 0.5, 3.0
 TRIES, NEARER, PLAIN_TRIES = 24, 0.7, 3
 #: Birds in each cohort of the table on which the rank is judged. The rank does not depend on it.
 NOMINAL_RELEASE = 1000.0
-#: Added to a typical Hessian, to keep cheap steps short in directions that its table leaves flat.
+#: Information about each predictor that a metric adds, to keep cheap steps short in directions that
+#: its table leaves flat.
 RIDGE = 0.1
-
-
-@Program
-def _each(arguments: tuple[Any, ...], *, function: Callable[..., R], **static: Any) -> R:
-    return jax.vmap(lambda own: function(*own, **static))(arguments)
+#: Predictors that agree to this many decimals are one point, which is evaluated once.
+SAME_POINT = 11
 
 
 class Stack:
-    """Evaluates its models, and knows what does not depend on the counts."""
+    """It may be called from several threads."""
 
     def __init__(
-        self, models: Sequence[Compiled], sizes: padding.Sizes, lanes: int = 1, device: Any = None
+        self, models: Sequence[Compiled], common: Layout | None = None, width: int = 0
     ) -> None:
-        self.models, self.lanes, self.device = models, lanes, device
-        self.problems, places = padding.stack([model.problem for model in models], sizes)
-        #: For each model, where its labelled rows stand among the reported ones.
-        self.rows = [model.labelled(own) for model, own in zip(models, places, strict=True)]
+        """Without a `common` layout there is one model, on its own."""
+        first = models[0]
+        self.models, self.data, self.layout = models, first.data, common or first.layout
+        self.problem = (
+            first.problem.map_designs(lambda array: array[None])
+            if common is None
+            else layout.stack(first.birds, common, [model.blocks for model in models], width)
+        )
+        self.padded = Padded(self.problem, plan.shared(self.problem))
         self.all = np.arange(len(models))
-        self._starts: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._scattered: dict[int, np.ndarray] = {}
+        self._axes: dict[int, rank.Axes] = {}
 
-    def run(self, program: Program[R], chosen: np.ndarray, *arguments: Any, **static: Any) -> R:
-        """A program's results for each chosen model's problem and its own further arguments."""
-        parts = []
-        for first in range(0, len(chosen), self.lanes):
-            if self.lanes == 1:
-                own = (pick(self.problems, chosen[first]), *pick(arguments, first))
-                parts.append(pick(program(*own, device=self.device, **static), None))
-            else:  # idle lanes repeat the last model
-                at = np.minimum(first + np.arange(self.lanes), len(chosen) - 1)
-                own = (pick(self.problems, chosen[at]), *pick(arguments, at))
-                found = _each(own, function=program.function, device=self.device, **static)
-                parts.append(pick(found, slice(len(chosen) - first)))
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts) if parts[1:] else parts[0]
+    def places(self, design: int) -> np.ndarray:
+        """Where a model's labelled rows stand among the stack's."""
+        model = self.models[design]
+        own = model.layout
+        return model.birds.remembered((self.layout, own), lambda: self.layout.places(own))
+
+    def own(self, design: int, solution: Solution) -> Solution:
+        """One model's solutions, with its own coefficients and labelled rows."""
+        rows, n = self.places(design), self.models[design].n_coefficients
+        by_row = {name: getattr(solution, name)[..., rows] for name in ("estimate", "se", "status")}
+        return solution._replace(coefficients=solution.coefficients[..., :n], **by_row)
+
+    def predictors(self, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """The predictors (job, row) for each job's design and coefficients."""
+        matrix, offset = self.problem.matrix, self.problem.offset[design]
+        if len(matrix) == 1:
+            return coefficients @ matrix[0].T + offset
+        return (matrix[design] @ coefficients[:, :, None])[..., 0] + offset
+
+    def is_possible(self, counts: Array) -> Array:
+        """Whether each table of counts (table, cohort, year, mode) is one that can be fitted."""
+        xp, too_early = namespace(counts), 1.0 * ~self.data._possible
+        with np.errstate(invalid="ignore"):
+            by_cohort, released = xp.einsum("tcym->tc", counts), self.data.released[:, None]
+            trials = self.layout.likelihood.trials(released, xp.moveaxis(counts, 0, -1)).T
+            within = (by_cohort <= trials * (1 + 1e-9)).all(axis=1)  # expected counts are rounded
+            in_time = xp.einsum("tcym,cym->t", counts, too_early) == 0
+        return within & in_time & by_cohort.any(axis=1) & ~(counts < 0).any(axis=(1, 2, 3))
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """(design, row): whether it is given, or follows from given values alone."""
+        given = self.problem.link < 0
+        return np.hstack([given, *(given[:, rows].all(1) for rows in self.problem.implied_rows)])
+
+    @cached_property
+    def concave(self) -> np.ndarray:
+        """Whether each design has one maximum only."""
+        return np.array([model.concave for model in self.models])
+
+    @cached_property
+    def _typical(self) -> points.Typical:
+        return points.Typical(self.models, self.problem.matrix.shape[2])
+
+    def _at(self, design: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The rows and cells at the distinct ones of these points, and which one each is."""
+        eta, link = self.predictors(design, coefficients), self.problem.link[design]
+        numbers: dict[bytes, int] = {}
+        keys = np.hstack([eta.round(SAME_POINT) + 0.0, link])
+        which = np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
+        first = np.unique(which, return_index=True)[1]
+        return *self.padded.evaluate(eta[first], link[first]), which
 
     def interior(
-        self, chosen: np.ndarray, spread: float, seed: int, wide: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Random but repeatable points at which every probability is in range, and their cells."""
-        problems, data = self.problems, self.models[0].data
-        rngs = [np.random.default_rng(seed) for _ in chosen]
-        found = np.zeros((len(chosen), problems.free.shape[1]))
-        cells, left = np.empty((len(chosen), *data.counts.shape)), np.arange(len(chosen))
+        self, design: np.ndarray, spread: float, seed: np.ndarray | int, wide: int | None = None
+    ) -> np.ndarray:
+        """Random but repeatable points at which every probability is in range.
+
+        Seeds above `wide` scatter the recovery rates as far as the others.
+        """
+        problem, seeds = self.problem, np.broadcast_to(seed, design.shape)
+        found, left = np.zeros((len(design), problem.matrix.shape[2])), np.arange(len(design))
         for attempt in range(TRIES):
-            scatter = spread * NEARER**attempt, max(attempt / PLAIN_TRIES - 1, 0), wide
-            for at in left:
-                point = points.near_start(self.models[chosen[at]], rngs[at], *scatter)
-                found[at, : len(point)] = point
-            own = chosen[left]
-            eta = (problems.matrix[own] @ found[left, :, None])[..., 0] + problems.offset[own]
-            rows, cells[left] = self.run(evaluate, own, eta)
-            inside = ((rows > 0) & ((rows < 1) | ~problems.probability[own]))[:, : eta.shape[1]]
-            valid = (inside | (problems.link[own] < 0)).all(1) & (cells[left].min((1, 2, 3)) >= 0)
-            if problems.likelihood.has_remainder:
-                valid &= cells[left].sum((2, 3)).max(1) < 1
+            scatter = spread * NEARER**attempt, max(attempt / PLAIN_TRIES - 1, 0)
+            for one in np.unique(seeds[left]).tolist():
+                own, is_wide = left[seeds[left] == one], wide is not None and one > wide
+                found[own] = self._typical.near(design[own], one, attempt, *scatter, is_wide)
+            rows, cells, which = self._at(design[left], found[left])
+            inside = ((rows > 0) & ((rows < 1) | ~problem.probability))[:, : problem.link.shape[1]]
+            valid = cells.min((1, 2, 3)) >= 0
+            if problem.likelihood.has_remainder:
+                valid &= cells.sum((2, 3)).max(1) < 1
+            valid = valid[which] & (inside[which] | (problem.link[design[left]] < 0)).all(axis=1)
             if not len(left := left[~valid]):
-                return found, cells
+                return found
         raise ModelError(
-            f"{self.models[chosen[left[0]]].model.name} gives no valid cell probabilities near its "
+            f"{self.models[design[left[0]]].model.name} gives no valid cell probabilities near its "
             "starting values: a cohort's must be positive and add to less than 1. Check the fixed "
             "values, and give any formula with an identity or log link an intercept."
         )
 
-    def start(self, chosen: np.ndarray, number: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Where every fit begins, or one of the scattered restarts. No table changes them."""
-        if new := [at for at in chosen if (at, number) not in self._starts]:
-            wide = number > search.FIRST_RESTARTS and not self.models[0].log_linear
-            found = self.interior(np.array(new), SCATTERED if number else 0.0, number, wide)
-            for at, point, cells in zip(new, *found, strict=True):
-                self._starts[at, number] = point, cells[: 0 if number else None]
-        each = zip(*(self._starts[at, number] for at in chosen), strict=True)
-        return np.array(next(each)), np.array(next(each))
-
-    def information(
-        self, chosen: np.ndarray, released: np.ndarray, at: np.ndarray, cells: np.ndarray
-    ) -> Matrices:
-        """The Hessian at each point, for the table that is expected there."""
-        likelihood = self.models[0].problem.likelihood
-        expected = np.array([likelihood.expected(released, own) for own in cells])
-        start = starting(pick(self.problems, 0), at, 0, 0, iterations=1)
-        table = np.tile(released.astype(float), (len(at), 1)), expected[:, None]
-        return self.run(
-            programs.maximise, chosen, *table, pick(start, np.s_[:, None]), expected=False
-        )[1]
-
-    def metric(self, chosen: np.ndarray) -> np.ndarray:
-        """For the cheap steps of restarts, the inverse of the information at the typical rates."""
-        data, likelihood = self.models[0].data, self.models[0].problem.likelihood
-        released = np.asarray(likelihood.trials(data.released, data.counts))
-        hessians = self.information(chosen, released, *self.start(chosen)).hessian
-        return inverse(hessians, np.asarray(self.problems.free)[chosen])
+    @cached_property
+    def start(self) -> np.ndarray:
+        """Start 0 of each design. No table changes it."""
+        return self.interior(self.all, 0.0, 0)
 
     @cached_property
-    def identified(self) -> list[rank.Axes]:
-        """What each model can estimate from this design, whatever the counts turn out to be.
+    def _at_start(self) -> tuple[np.ndarray, ...]:
+        return self._at(self.all, self.start)
+
+    def scattered(self, design: np.ndarray, number: np.ndarray) -> np.ndarray:
+        """The starts with these numbers, above 0, for these designs. No table changes them."""
+        pairs, which = np.unique(number * len(self.all) + design, return_inverse=True)
+        if new := [pair for pair in pairs.tolist() if pair not in self._scattered]:
+            numbers, designs = np.divmod(new, len(self.all))
+            wide = None if self.layout.rules.log_linear else ROUND
+            found = self.interior(designs, SCATTERED, numbers, wide)
+            self._scattered.update(zip(new, found, strict=True))
+        return np.array([self._scattered[pair] for pair in pairs.tolist()])[which]
+
+    def check_possible(self) -> None:
+        """Refuse a table without recoveries, or with some that a model rules out."""
+        data = self.data
+        if not data.counts.any():
+            raise DataError(
+                "The table has no recoveries, so nothing can be estimated. Check the counts."
+            )
+        _, cells, which = self._at_start
+        if len(ruled_out := np.argwhere((data.counts > 0) & (cells == 0))):
+            point, *cell = ruled_out[0]
+            name = self.models[np.argmax(which == point)].model.name
+            raise ModelError(
+                f"There are {data.counts[tuple(cell)]} recoveries for "
+                f"{data._describe_cell(*cell)}, but {name} makes them impossible. Check its fixed "
+                "values."
+            )
+
+    def inverse_hessian(self, design: np.ndarray, data: Data, at: np.ndarray) -> np.ndarray:
+        """A metric for cheap steps near these points. It leaves outside figures where they are."""
+        (root,) = self.padded.errors(design, data, at, ["root"], damping=RIDGE)
+        root = root * self.problem.free[design, :, None]
+        return root.swapaxes(1, 2) @ root
+
+    @cached_property
+    def guide(self) -> Guide:
+        """For the solver. The metric is that of the table which is expected at start 0."""
+        (_, cells, which), padded = self._at_start, self.padded
+        released = padded.trials(self.data.released, self.data.counts[None])[0]
+        data = pick(padded.reduce(released, padded.expected(released, cells)), which)
+        usual = self.start, self.inverse_hessian(self.all, data, self.start)
+        unknown, log_linear = np.zeros_like(self.fixed), bool(self.layout.rules.log_linear)
+        return Guide(self.fixed, unknown, self.concave, *usual, *usual, log_linear)
+
+    def estimable(self, found: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Each model's number of estimable parameters and confounded rows, given any fit of it.
+
+        A model that is short of full rank has a ridge through every point. So one that has a sharp
+        maximum inside the range has full rank, and needs no further test.
+        """
+        ranks, confounded = self.problem.free.sum(axis=1), np.zeros_like(self.fixed)
+        sharp = found.converged & ((found.status == OK) | self.fixed).all(axis=1)
+        for at, axes in zip(self.all[~sharp], self.identified(self.all[~sharp]), strict=True):
+            ranks[at], confounded[at] = axes.rank, axes.confounded
+        return ranks, confounded
+
+    def identified(self, design: np.ndarray) -> list[rank.Axes]:
+        """What each of these models can estimate, whatever the counts turn out to be.
 
         The rank at a random point is the model's own, unless by accident. So a deficient one is
         confirmed at a second point.
         """
-        found = dict(zip(self.all, self._axes(self.all, seed=0), strict=True))
-        if short := [at for at, axes in found.items() if axes.rank < self.models[at].n_free]:
-            for at, axes in zip(short, self._axes(np.array(short), seed=1), strict=True):
-                found[at] = max(found[at], axes, key=lambda axes: axes.rank)
-        return list(found.values())
+        if new := [at for at in design.tolist() if at not in self._axes]:
+            found = dict(zip(new, self._axes_at(np.array(new), seed=0), strict=True))
+            if short := [at for at in new if found[at].rank < self.models[at].n_free]:
+                for at, axes in zip(short, self._axes_at(np.array(short), seed=1), strict=True):
+                    found[at] = max(found[at], axes, key=lambda axes: axes.rank)
+            self._axes |= found
+        return [self._axes[at] for at in design.tolist()]
 
-    def _axes(self, chosen: np.ndarray, seed: int) -> list[rank.Axes]:
+    def _axes_at(self, design: np.ndarray, seed: int) -> list[rank.Axes]:
+        at = self.interior(design, NEARBY, seed)
+        _, cells, which = self._at(design, at)
         released = NOMINAL_RELEASE * self.models[0].birds.informative
-        found = self.information(chosen, released, *self.interior(chosen, NEARBY, seed))
+        data = pick(self.padded.reduce(released, self.padded.expected(released, cells)), which)
+        found = self.padded.errors(design, data, at, ["hessian", "jacobian"])
         return [
-            rank.axes(hessian[:n, :n], jacobian[self.rows[at], :n])
-            for at, hessian, jacobian in zip(chosen, found.hessian, found.jacobian, strict=True)
-            for n in [self.models[at].n_free]
+            rank.axes(hessian[:n, :n], jacobian[:, :n])
+            for own, hessian, jacobian in zip(design, *found, strict=True)
+            for n in [self.models[own].n_free]
         ]
-
-    @cached_property
-    def structure(self) -> Structure:
-        """What the search needs to know of the models. Rows of padding count as fixed."""
-        probability = np.asarray(self.problems.probability)
-        fixed, confounded = np.ones_like(probability), np.zeros_like(probability)
-        for at, (model, rows) in enumerate(zip(self.models, self.rows, strict=True)):
-            fixed[at, rows], confounded[at, rows] = model.fixed, self.identified[at].confounded
-        concave = np.array([model.concave for model in self.models])
-        return Structure(probability, fixed, confounded, concave, self.models[0].log_linear)
-
-
-def inverse(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The inverse of Hessians (..., n, n) in the free coefficients, with 0 for the others."""
-    both = free[..., None] & free[..., None, :]
-    return np.linalg.inv(np.where(both, hessian, 0) + RIDGE * np.eye(free.shape[-1])) * both

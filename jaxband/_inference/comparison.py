@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import Compiled, compile_model
 from jaxband._errors import JaxbandError, JaxbandWarning, ModelError
 from jaxband._fit import sets
+from jaxband._fit.maximum import Maximum, aicc
 from jaxband._fit.summary import Summary
 from jaxband._io.output import ResultTable
 from jaxband._results import averaging
@@ -30,15 +32,26 @@ from jaxband._spec.parameters import Estimate
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """Models ranked by AICc or QAICc. Those that did not converge come last, and get no weight.
+    """Models ranked by AICc or QAICc. Those that did not converge come last, and get no weight."""
 
-    Attributes:
-        fits: The fits, in the order of `table`.
-    """
-
-    fits: tuple[Fit, ...]
+    _results: tuple[Maximum | sets.Pending, ...]
     _names: tuple[str, ...]
     _left_out: tuple[str, ...] = ()  #: a sentence for each model that could not be fitted
+    _c_hat: float = 1.0
+    _counts_c_hat: bool = False
+
+    @cached_property
+    def fits(self) -> tuple[Fit, ...]:
+        """The fits, in the order of `table`."""
+        return self.best, *self._wrapped(self._results[1:])
+
+    @cached_property
+    def best(self) -> Fit:
+        """The fit that ranks first."""
+        return self._wrapped(self._results[:1])[0]
+
+    def _wrapped(self, results: Sequence[Maximum | sets.Pending]) -> list[Fit]:
+        return [wrap(top.inflated(self._c_hat), self._counts_c_hat) for top in sets.maxima(results)]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -46,15 +59,18 @@ class Comparison(Result):
 
         With a c-hat there is a column ``qaicc`` too, and the distances and weights come from it.
         """
-        criteria = ["aicc", "qaicc"] if self._quasi else ["aicc"]
-        columns = ("n_parameters", "loglik", *criteria, "deviance", "converged")
-        table = ResultTable({name: [getattr(fit, name) for fit in self.fits] for name in columns})
-        ranked = table[criteria[-1]].where(table["converged"])
-        table.insert(0, "model", list(self._names))
-        table.insert(len(columns) - 1, "delta", ranked - ranked.min())
-        likelihood = np.exp(-table["delta"] / 2)
-        table.insert(len(columns), "weight", likelihood / likelihood.sum())
-        return table
+        columns = _figures(self._results, self._c_hat, self._counts_c_hat)
+        converged = columns.pop("converged")
+        ranked = np.where(converged, columns["qaicc"], np.nan)
+        with np.errstate(invalid="ignore"):
+            delta = ranked - np.fmin.reduce(ranked)
+            weight = np.exp(-delta / 2) / np.nansum(np.exp(-delta / 2))
+        if not self._quasi:
+            del columns["qaicc"]
+        saturated = np.array([one.compiled.saturated for one in self._results])
+        deviance = np.maximum(2 * (saturated - columns["loglik"]), 0.0)
+        more = {"delta": delta, "weight": weight, "deviance": deviance, "converged": converged}
+        return ResultTable({"model": list(self._names), **columns, **more})
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -65,19 +81,14 @@ class Comparison(Result):
         """
         found: dict[object, list[Any]] = {}
         weights = self.table["weight"].fillna(0).tolist()
-        for fit, weight in zip(self.fits, weights, strict=True):
-            for name, given in fit.model.parameters.items():
+        for result, weight in zip(self._results, weights, strict=True):
+            for name, given in result.compiled.model.parameters.items():
                 own = {} if isinstance(given.fixed, Estimate) else subsets.terms(given.formula)
                 for key, text in own.items():
                     row = found.setdefault((name, key), [name, text, 0.0, 0])
                     row[2:] = row[2] + weight, row[3] + 1
         rows = sorted(found.values(), key=lambda row: (row[0], -row[2]))
         return ResultTable(rows, columns=["parameter", "term", "weight", "models"])
-
-    @property
-    def best(self) -> Fit:
-        """The fit that ranks first."""
-        return self.fits[0]
 
     def average(self, *, negligible: float = NEGLIGIBLE) -> Estimates:
         """Model-averaged rates, with unconditional errors (Burnham and Anderson 2004).
@@ -112,18 +123,35 @@ class Comparison(Result):
 
     @property
     def _quasi(self) -> bool:
-        return self.best.c_hat != 1 or self.best._counts_c_hat
+        return self._c_hat != 1 or self._counts_c_hat
 
     def _summary(self) -> Summary:
-        by = f"QAICc with c-hat {self.best.c_hat:.4f}" if self._quasi else "AICc"
-        notes = [*self._left_out, *self.best.model._remarks(self.best.data)]
-        return Summary(f"{len(self.fits)} models, ranked by {by}", [], self.table, notes)
+        by = f"QAICc with c-hat {self._c_hat:.4f}" if self._quasi else "AICc"
+        notes = [*self._left_out, *self._results[0].compiled.remarks]
+        return Summary(f"{len(self._results)} models, ranked by {by}", [], self.table, notes)
 
     def __repr__(self) -> str:
         return self._summary().text()
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+def of_fits(fits: Sequence[Fit], names: Sequence[str], left_out: Sequence[str] = ()) -> Comparison:
+    """The comparison of fits that are in order already, and have one c-hat."""
+    results, first = tuple(map(unwrap, fits)), fits[0]
+    return Comparison(results, tuple(names), tuple(left_out), first.c_hat, first._counts_c_hat)
+
+
+def _figures(
+    results: Sequence[Maximum | sets.Pending], c_hat: float, counts_c_hat: bool
+) -> dict[str, np.ndarray]:
+    each = [
+        (one.n_parameters, one.loglik, one.compiled.sample_size, one.converged) for one in results
+    ]
+    k, loglik, n, converged = map(np.array, zip(*each, strict=True))
+    criteria = {"aicc": aicc(loglik, k, n), "qaicc": aicc(loglik / c_hat, k + counts_c_hat, n)}
+    return {"n_parameters": k, "loglik": loglik, **criteria, "converged": converged}
 
 
 def compare(
@@ -158,17 +186,17 @@ def compare(
     named, c_hat = _named(models), checked_c_hat(c_hat)
     kinds.check_comparable(named)
     compiled, errors = _compiled(list(named), kinds.read_for(next(iter(named)), data))
-    fits = []
+    results = []
     for one, found in zip(
         compiled, sets.fit_each(compiled, maximise, device, progress), strict=True
     ):
         try:
             if isinstance(found, JaxbandError):
                 raise found
-            fits.append(wrap(found.inflated(c_hat), bool(count_c_hat)))
+            results.append(found.inflated(c_hat) if isinstance(found, Maximum) else found)
         except JaxbandError as error:
             errors[one.model] = error
-    if not fits:
+    if not results:
         model = next(iter(named))
         raise type(errors[model])(f"{model.name}: {errors[model]}")
     left_out = tuple(
@@ -178,15 +206,17 @@ def compare(
     )
     if left_out:
         warnings.warn("\n".join(left_out), JaxbandWarning, stacklevel=2)
-    fits.sort(key=lambda fit: (not fit.converged, fit.qaicc))
-    failed = [named[fit.model] for fit in fits if not fit.converged]
+    figures = _figures(results, c_hat, bool(count_c_hat))
+    results = [results[at] for at in np.lexsort((figures["qaicc"], ~figures["converged"]))]
+    names = tuple(named[one.compiled.model] for one in results)
+    failed = [name for name, one in zip(names, results, strict=True) if not one.converged]
     if failed:
         warnings.warn(
             f"These models did not converge, and are not ranked: {'; '.join(failed)}.",
             JaxbandWarning,
             stacklevel=2,
         )
-    return Comparison(tuple(fits), tuple(named[fit.model] for fit in fits), left_out)
+    return Comparison(tuple(results), names, left_out, c_hat, bool(count_c_hat))
 
 
 def _named(models: Any) -> dict[Family, str]:

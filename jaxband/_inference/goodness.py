@@ -214,7 +214,7 @@ class _Table:
         """Pearson's statistic and the deviance, for each refitted replicate."""
         compiled = self.fit.compiled
         sizes = cells.trials(compiled, counts)
-        chances = np.array([self.fit.engine.at(point)[1] for point in found.coefficients])
+        chances = self.fit.engine.at(found.coefficients)[1]
         observed = self.add[""] @ cells.flat(sizes, counts).T
         expected = self.add[""] @ cells.expected_of(compiled, sizes, chances).T
         return np.column_stack(

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 from jaxband._design import matrices
 from jaxband._design.compiler import label_table
-from jaxband._errors import ModelError
+from jaxband._errors import ModelError, warn_of
 from jaxband._fit.maximum import Maximum
 from jaxband._fit.summary import Summary
 from jaxband._fit.table import listed
@@ -99,6 +99,7 @@ def process_variance(
         raise ModelError(f'{place} may use only Time and covariates of years, as in "~ Time".')
     frame = birds.variables(sorted(formula.variables), rows, place)
     terms = matrices.expand(formula, frame).columns
+    warn_of(terms.doubts)
     x, y, sampling = terms.values, found.estimate, found.root.T @ found.root
     (k, p), table = x.shape, label_table(birds, {parameter: rows})
     if k <= p:

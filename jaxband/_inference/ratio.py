@@ -8,13 +8,14 @@ from jaxband._data import Recoveries
 from jaxband._design import kinds
 from jaxband._errors import JaxbandWarning, ModelError, whole
 from jaxband._fit import redraw
-from jaxband._fit.fitter import Fitter
 from jaxband._fit.maximum import Maximum
 from jaxband._inference import moments, refits
 from jaxband._inference.chi_square import ChiSquare, chi_square
 from jaxband._likelihood.protocol import Source
-from jaxband._optimise.search import FIRST_RESTARTS
+from jaxband._optimise.search import ROUND
+from jaxband._random.batch import fitter_for
 from jaxband._results.fit import Fit, usable
+from jaxband._runtime import workers
 
 EXACT = 1e-10  # a shortfall in log-likelihood, for each bird, that is only the solver's
 NEGATIVE = -1e-4  # a statistic below this is not the rounding of two equal maxima
@@ -104,18 +105,19 @@ def simulate(
 
     It is NaN where either fit failed.
     """
-    fitters = [Fitter(fit.engine, device=device) for fit in fits]
-    references = [fitter.reference(source.expected()) for fitter in fitters]
 
     def work(first: int, stop: int) -> np.ndarray:
         counts = source.draw(seed, first, stop, c_hat)
         reduced, general = (
-            fitter.fit(counts, near, shifts=redraw.shifts(fitter.compiled, seed, first, stop))
-            for fitter, near in zip(fitters, references, strict=True)
+            one.fit(counts, redraw.shifts(one.engine.compiled, seed, first, stop))
+            for one in fitters
         )
         return 2 * (general.loglik - reduced.loglik) / c_hat
 
-    return np.concatenate(fitters[1].in_pieces(work, replicates, progress))
+    with workers.progress_bar(replicates, "fits", progress) as bar:
+        typical = source.expected()
+        fitters = [fitter_for(fit.engine, typical, replicates, device=device) for fit in fits]
+        return np.concatenate(fitters[1].in_pieces(work, replicates, bar))
 
 
 def degrees_of_freedom(reduced: Maximum, general: Maximum) -> int:
@@ -145,8 +147,6 @@ def _reproduces(general: Maximum, reduced: Maximum, seed: int) -> bool:
     """Whether the general model fits exactly a table expected under the reduced one."""
     released, engine = AMPLE * reduced.compiled.birds.informative, general.engine
     counts = reduced.engine.source(reduced.engine.interior(1.0, seed)).expected(released)
-    enough = engine.problem.likelihood.saturated(released, counts) - EXACT * released.sum()
-    return any(
-        engine.maximise(released, counts, engine.start(n))[0].loglik > enough
-        for n in range(FIRST_RESTARTS)
-    )
+    enough = engine.compiled.problem.likelihood.saturated(released, counts) - EXACT * released.sum()
+    starts = np.array([engine.start(number) for number in range(ROUND)])
+    return bool((engine.maximise(released, counts, starts).loglik > enough).any())

@@ -1,6 +1,7 @@
 """Simulate tables from a fit, and refit them in batches."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from jaxband._design.compiler import compile_model
 from jaxband._errors import ModelError, whole
 from jaxband._fit import redraw
+from jaxband._fit.batch import Replicates
 from jaxband._fit.engine import Engine
 from jaxband._fit.maximum import Maximum
 from jaxband._likelihood import simulation
@@ -16,6 +18,7 @@ from jaxband._random import resampling
 from jaxband._random.batch import fitter_for
 from jaxband._random.laplace import MixedMaximum
 from jaxband._results.draws import LEAST_FITTED
+from jaxband._runtime import workers
 from jaxband._runtime.arrays import pick
 
 LEAST_REPLICATES = 20
@@ -37,8 +40,12 @@ class Refits:
         self.source = fit.source
         # The engine of a fit with random effects has them among its coefficients.
         engine = Engine(compile_model(fit.model, fit.data)) if fit.compiled.random else fit.engine
-        self.fitter = fitter_for(engine, device=device, quick=True)
-        self.reference = self.fitter.reference(fit.expected.counts)
+        self.engine, self.device = engine, device
+
+    @cached_property
+    def fitter(self) -> Replicates:
+        """What refits the tables."""
+        return fitter_for(self.engine, self.source.expected(), self.replicates, device=self.device)
 
     def run(
         self, measure: Callable[[np.ndarray, Solution], np.ndarray], c_hat: float = 1.0
@@ -50,19 +57,20 @@ class Refits:
             kept = found.converged
             return [measure(counts[kept], pick(found, kept))] if kept.any() else []
 
-        pieces = self.fitter.in_pieces(work, self.replicates, self.progress)
+        with workers.progress_bar(self.replicates, "fits", self.progress) as bar:
+            pieces = self.fitter.in_pieces(work, self.replicates, bar)
         results = [result for piece in pieces for result in piece]
         check_enough(sum(map(len, results)), self.replicates, self.fit)
         return np.concatenate(results)
 
     def _refit(self, first: int, stop: int, c_hat: float) -> tuple[np.ndarray, Solution]:
-        shifts = redraw.shifts(self.fitter.compiled, self.seed, first, stop)
+        shifts = redraw.shifts(self.engine.compiled, self.seed, first, stop)
         if not isinstance(self.fit, MixedMaximum):
             counts = self.source.draw(self.seed, first, stop, c_hat)
-            return counts, self.fitter.fit(counts, self.reference, shifts)
-        population = resampling.population(self.fit, self.fitter.engine)
+            return counts, self.fitter.fit(counts, shifts)
+        population = resampling.population(self.fit, self.engine)
         counts, effects, _ = population.draw(self.seed, first, stop, c_hat)
-        found = self.fitter.fit(counts, self.reference, shifts)
+        found = self.fitter.fit(counts, shifts)
         return counts, resampling.recentred(self.fit, population, found, effects)
 
 

@@ -63,7 +63,7 @@ def bootstrap(
         """Rates that the fit itself leaves open keep a value, for functions that combine them."""
         values = found.estimate
         if open_before.any():
-            inside = np.array([top.engine.at(point)[0] for point in found.coefficients])
+            inside = top.engine.at(found.coefficients)[0]
             values = np.where(open_before & np.isnan(values), inside, values)
         return values
 

@@ -21,6 +21,7 @@ class GivenRecovery(Likelihood):
     kind = "recovered"
     has_remainder = False
     has_recovery_rate = False
+    by_nodes = True
 
     @property
     def _unconditional(self) -> DeadRecoveries:

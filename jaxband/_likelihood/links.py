@@ -6,8 +6,9 @@ that it stays exact near the ends. Every function takes NumPy or JAX arrays.
 """
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
+import jax
 import numpy as np
 
 from jaxband._runtime.arrays import A, Array
@@ -22,12 +23,48 @@ def _exp(x: A) -> A:
     return _xp(x).exp(_xp(x).clip(x, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
+def _shares(eta: A) -> tuple[A, A]:
+    """The logistic function u, and 1 - u without the rounding of a subtraction."""
+    odds_against = _exp(-eta)
+    u = _xp(eta).reciprocal(1 + odds_against)
+    return u, odds_against * u
+
+
+def _log_product(eta: A) -> A:
+    u, rest = _shares(eta)
+    return _xp(eta).log(u * rest)
+
+
+# Differentiating these twice would give the same in ten times as many operations.
+_traced_shares, _traced_log_product = jax.custom_jvp(_shares), jax.custom_jvp(_log_product)
+
+
+@_traced_shares.defjvp
+def _shares_jvp(at: tuple[Array], by: tuple[Array]) -> Any:
+    u, rest = _traced_shares(*at)
+    return (u, rest), (u * rest * by[0], -u * rest * by[0])
+
+
+@_traced_log_product.defjvp
+def _log_product_jvp(at: tuple[Array], by: tuple[Array]) -> Any:
+    u, rest = _traced_shares(*at)
+    return _traced_log_product(*at), (rest - u) * by[0]
+
+
 def _expit(eta: A) -> A:
-    return _xp(eta).reciprocal(1 + _exp(-eta))
+    return (_shares if _xp(eta) is np else _traced_shares)(eta)[0]
 
 
 def _logistic_barrier(eta: A) -> A:
-    return -eta - 2 * _xp(eta).log(1 + _exp(-eta))
+    return (_log_product if _xp(eta) is np else _traced_log_product)(eta)
+
+
+def _growth(eta: A) -> A:
+    return _xp(eta).reciprocal(_exp(-eta))  # which shares its exponential with the barrier
+
+
+#: The functions that are finite, with their derivatives, at every predictor.
+TOTAL = (_expit, _logistic_barrier, _growth)
 
 
 def _log_complement(x: A) -> A:
@@ -83,13 +120,7 @@ LINKS = (
         lambda eta: _xp(eta).sin(eta / 2 + np.pi / 4) ** 2,
         lambda eta: _xp(eta).log(_xp(eta).cos(eta) ** 2 / 4),
     ),
-    Link(
-        "log",
-        False,
-        lambda x: _xp(x).log(x),
-        lambda eta: _xp(eta).reciprocal(_exp(-eta)),
-        _logistic_barrier,
-    ),
+    Link("log", False, lambda x: _xp(x).log(x), _growth, _logistic_barrier),
     Link("identity", False, lambda x: x, lambda x: x, lambda x: _xp(x).log(x / (1 + x) ** 2)),
 )
 

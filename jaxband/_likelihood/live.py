@@ -13,7 +13,7 @@ grow with the number of birds. A likelihood over several states would be a third
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxband._likelihood import simulation
-from jaxband._likelihood.protocol import Derivatives, Interval, Likelihood, Statistics, xlog
+from jaxband._likelihood.protocol import Derivatives, Grid, Interval, Likelihood, Statistics, xlog
 from jaxband._likelihood.recoveries import Counts, DeadRecoveries
 from jaxband._runtime.arrays import Array, namespace, take, trailing
 
@@ -44,6 +44,13 @@ class LiveEncounters(Likelihood):
     losses: Array  #: (cohort,): the share of those that are not released
     #: The family's rule for F, and for p with an axis of one mode.
     recapture: Interval = field(metadata={"static": True})
+
+    by_nodes = True
+
+    def on_grid(self, grid: Grid, n_years: int) -> Likelihood:
+        none = np.zeros(len(grid.path))  # every row counts as a first release of its trials
+        first = np.full((len(none), 1), -1, np.int32)
+        return replace(self, grid=grid, n_years=n_years, recaptures=first, losses=none)
 
     def trials(self, released: Array, counts: Array) -> Array:
         return self._with_releases(released, self._taken(counts).sum(1))

@@ -4,18 +4,33 @@
 
 A *row* is one distinct value of one rate. The *reported* rows are these, followed by the rates
 that the family implies, such as annual survival from seasonal survivals.
+
+Models that have the same rows differ only in their *designs*: the fields in `OF_A_DESIGN`. A stack
+of them is one `Problem`, in which those fields have a first axis for the designs.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxband._likelihood.links import Link
+from jaxband._likelihood.links import TOTAL, Link
 from jaxband._likelihood.protocol import Likelihood
-from jaxband._runtime.arrays import Array, take, trailing
+from jaxband._runtime.arrays import Array, aligned, namespace, pick, product, stored, take
+from jaxband._runtime.lanes import to_lanes
+
+OF_A_DESIGN = ("matrix", "offset", "link", "weight", "free", "variance")
+
+
+class Slopes(NamedTuple):
+    """How the reported rows change."""
+
+    own: Array  #: (row, ...): each rate with its predictor
+    implied: tuple[Array, ...]  #: (slot, implied row, ...) each: an implied rate with those behind it
 
 
 @jax.tree_util.register_dataclass
@@ -36,9 +51,36 @@ class Problem:
     #: For each implied rate, its function of the rates (one array for each slot).
     implied: tuple[Callable[[Sequence[Array]], Array], ...] = field(metadata={"static": True})
 
+    def map_designs(self, function: Callable[[Any], Array]) -> "Problem":
+        """The problem with a function applied to each array of its design."""
+        return replace(self, **{name: function(getattr(self, name)) for name in OF_A_DESIGN})
+
+    def in_lanes(self, design: Array) -> "Problem":
+        """From a stack, the problem in which each lane has the design with its number.
+
+        The lanes come last, except in the matrix: a batch of products is fastest with them first.
+        """
+        if len(self.matrix) == 1:
+            return self.map_designs(lambda array: pick(array, 0))
+        own = self.map_designs(lambda array: stored(to_lanes(take(array, design))))
+        return replace(own, matrix=stored(take(self.matrix, design)))
+
+    @property
+    def columns(self) -> Array:
+        """The matrix as (row, coefficient, ...)."""
+        return self.matrix if self.matrix.ndim == 2 else stored(to_lanes(self.matrix))
+
+    def to_rows(self, coefficients: Array) -> Array:
+        """X times an array (coefficient, ...)."""
+        return product(self.matrix, coefficients)
+
+    def to_coefficients(self, by_row: Array) -> Array:
+        """X' times an array (row, ...)."""
+        return product(self.matrix, by_row, transposed=True)
+
     def predictors(self, coefficients: Array) -> Array:
         """The linear predictors (row, ...) for coefficients (coefficient, ...)."""
-        return jnp.tensordot(self.matrix, coefficients, 1) + trailing(self.offset, coefficients)
+        return self.to_rows(coefficients) + aligned(self.offset, coefficients)
 
     def rates(self, eta: Array) -> Array:
         """The value of each row."""
@@ -46,18 +88,32 @@ class Problem:
 
     def barrier(self, eta: Array) -> Array:
         """For each row, a term that falls to minus infinity at either end of the rate's range."""
-        return trailing(self.weight, eta) * self._by_link(eta, "barrier", jnp.zeros_like(eta))
+        return aligned(self.weight, eta) * self._by_link(eta, "barrier", jnp.zeros_like(eta))
 
     def reported(self, rates: Array) -> Array:
         """The rows' values, followed by those of the implied rates."""
         pairs = zip(self.implied, self.implied_rows, strict=True)
         return jnp.concatenate([rates, *(rule(list(take(rates, rows))) for rule, rows in pairs)])
 
+    def slopes(self, rates: Array, slope: Array) -> Slopes:
+        """At these rates, given the `slope` of each in its predictor."""
+        each = zip(self.implied, self.implied_rows, strict=True)
+        partials = (jax.grad(lambda x, f=f: f(list(x)).sum())(take(rates, rows)) for f, rows in each)
+        return Slopes(slope, tuple(partials))
+
+    def change(self, slopes: Slopes, by: Array) -> Array:
+        """The change in the reported rows, for a small change (row, ...) in the predictors."""
+        own = aligned(slopes.own, by) * by
+        each = zip(slopes.implied, self.implied_rows, strict=True)
+        implied = ((aligned(partials, own[rows]) * own[rows]).sum(0) for partials, rows in each)
+        return namespace(own).concatenate([own, *implied])
+
     def _by_link(self, eta: Array, part: str, otherwise: Array) -> Array:
         for function in dict.fromkeys(getattr(link, part) for link in self.links):
             codes = [at for at, link in enumerate(self.links) if getattr(link, part) is function]
-            mine = trailing(jnp.isin(self.link, jnp.array(codes)), eta)
+            mine = aligned(reduce(jnp.logical_or, [self.link == code for code in codes]), eta)
             # Other rows are moved inside this link's range first, or their NaNs reach the gradient.
             inside = float(self.links[codes[0]].forward(np.array(0.5)))
-            otherwise = jnp.where(mine, function(jnp.where(mine, eta, inside)), otherwise)
+            safe = eta if function in TOTAL else jnp.where(mine, eta, inside)
+            otherwise = jnp.where(mine, function(safe), otherwise)
         return otherwise

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, dataclass_transform
 
 import jax
@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from jaxband._likelihood import simulation
-from jaxband._runtime.arrays import Array, take, trailing
+from jaxband._runtime.arrays import Array, aligned, take, trailing
 
 #: Sufficient statistics, each with the tables on its last axes. log L is linear in them.
 Statistics = tuple[Array, ...]
@@ -88,6 +88,9 @@ class Likelihood(ABC):
     has_remainder: ClassVar[bool] = True
     #: True if log L is concave in the logarithms of the nodes' survival and recovery.
     concave_in_logs: ClassVar[bool] = False
+    #: True if log L reads its statistics at the nodes alone. Empty years and cohorts may then be
+    #: added, so that tables of many shapes share a compiled program.
+    by_nodes: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
@@ -95,6 +98,10 @@ class Likelihood(ABC):
     @abstractmethod
     def probabilities(self, rates: Array) -> Array:
         """The chance of each cell, shape (cohort, year, mode, ...)."""
+
+    def on_grid(self, grid: Grid, n_years: int) -> Likelihood:
+        """The same on a padded grid, for tables whose `trials` stand in place of `released`."""
+        return replace(self, grid=grid, n_years=n_years)
 
     def trials(self, released: Array, counts: Array) -> Array:
         """The size of each cohort's multinomial, shape (cohort, ...).
@@ -137,8 +144,8 @@ class Likelihood(ABC):
     ) -> Derivatives:
         """Differentiate twice, along the columns of J = diag(`slope`) X.
 
-        `slope` is (row, ...) and `matrix` is X (row, coefficient). The default takes one
-        forward-over-reverse pass for each coefficient.
+        `slope` is (row, ...) and `matrix` is X (row, coefficient), with or without the axes of
+        tables. The default takes one forward-over-reverse pass for each coefficient.
         """
 
         def gradient(rates: Array, mu: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -149,17 +156,19 @@ class Likelihood(ABC):
             return jax.grad(total, has_aux=True)(rates)
 
         def along(column: Array, d_mu: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-            direction = slope * trailing(column, slope), jnp.full_like(mu, d_mu)
+            direction = slope * aligned(column, slope), jnp.full_like(mu, d_mu)
             return jax.jvp(gradient, (rates, mu), direction, has_aux=True)
 
         # One more pass, along mu, gives the gradient of C.
         n = matrix.shape[1]
-        columns, d_mu = jnp.pad(matrix, ((0, 0), (0, 1))), 1.0 * (jnp.arange(n + 1) == n)
+        columns = jnp.concatenate([matrix, jnp.zeros_like(matrix[:, :1])], axis=1)
+        d_mu = 1.0 * (jnp.arange(n + 1) == n)
         if (n + 1) * sum(part.size for part in statistics) <= MOST_AT_ONCE:
             first, second, parts = jax.vmap(along, (1, 0), (None, 1, None))(columns, d_mu)
         else:
             first, parts = gradient(rates, mu)
-            second = jax.lax.map(lambda one: along(*one)[1], (columns.T, d_mu)).swapaxes(0, 1)
+            passes = columns.swapaxes(0, 1), d_mu
+            second = jax.lax.map(lambda one: along(*one)[1], passes).swapaxes(0, 1)
         return Derivatives(*parts, first, second[:, n], slope[:, None] * second[:, :n] / 2)
 
     def misfit(self, rates: Array, statistics: Statistics) -> Array:

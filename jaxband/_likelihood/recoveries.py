@@ -38,6 +38,7 @@ class DeadRecoveries(Likelihood):
     """Known numbers are banded, and each bird is recovered once or never."""
 
     concave_in_logs = True  # chi is a sum of products of s and f, so its logarithm is convex
+    by_nodes = True
 
     def probabilities(self, rates: Array) -> Array:
         survival, recovery = self.at_nodes(rates)
@@ -96,8 +97,8 @@ class DeadRecoveries(Likelihood):
         where d chi = g_x . dx + s d chi'. Only the family's rule is differentiated by JAX.
         """
         grid, counts, facts = self.grid, Counts(*statistics), self.facts(rates)
-        x, scale = take(rates, grid.rows), take(slope, grid.rows)  # (slot, step, track, ...)
-        survival, recovery = self.interval(list(x), facts)
+        x, scale = [take(rates, rows) for rows in grid.rows], take(slope, grid.rows)
+        survival, recovery = self.interval(x, facts)
         chi, chi_next = self._backward(survival, lambda f: f, recovery.sum(0))
 
         imaginary = self._wholly_recovered(counts)
@@ -111,12 +112,12 @@ class DeadRecoveries(Likelihood):
         per_f = 1 / jnp.where(counts.found > 0, recovery, 1.0)
         phi_s, phi_f = counts.survived * per_s + a * chi_next, counts.found * per_f + a
 
-        def first(x: Array) -> tuple[Array, Pair]:
-            rule, pull_back = jax.vjp(lambda x: self.interval(list(x), facts), x)
-            return pull_back((phi_s, phi_f))[0], rule
+        def first(x: list[Array]) -> tuple[Array, Pair]:
+            rule, pull_back = jax.vjp(lambda x: self.interval(x, facts), x)
+            return jnp.stack(pull_back((phi_s, phi_f))[0]), rule
 
         def by_slot(unit: Array) -> tuple[Array, Array, Pair]:
-            found, change = jax.jvp(first, (x,), (jnp.broadcast_to(trailing(unit, x), x.shape),))
+            found, change = jax.jvp(first, (x,), ([jnp.full_like(x[0], one) for one in unit],))
             return found[0], *change
 
         phi_x, rule_xx, (s_x, f_x) = jax.vmap(by_slot, out_axes=(None, 0, 0))(jnp.eye(len(x)))
@@ -127,18 +128,18 @@ class DeadRecoveries(Likelihood):
         across = stored((a * s_x - w * survival * g_x) * scale)
 
         # From here on, arrays have an axis of coefficients after that of the tracks.
-        design = take(matrix, grid.rows)
+        design = stored(take(matrix, grid.rows.swapaxes(0, 1)))  # (step, slot, track, ...)
 
         def along_columns(by_slot: Array, design: Array, axis: int) -> Array:
-            parts = zip(by_slot, trailing(design, rates), strict=True)
+            parts = zip(by_slot, trailing(design, rates, matrix.ndim - 1), strict=True)
             return reduce(jnp.add, (jnp.expand_dims(part, axis) * column for part, column in parts))
 
         d_chi_next = self._backward(
             survival[:, :, None],
             lambda at: along_columns(*at, axis=1),
-            (stored(g_x * scale).swapaxes(0, 1), design.swapaxes(0, 1)),
+            (stored((g_x * scale).swapaxes(0, 1)), design),
         )[1]
-        half = along_columns(within, design, axis=3) + across[:, :, :, None] * d_chi_next
+        half = along_columns(within, design.swapaxes(0, 1), axis=3) + across[:, :, :, None] * d_chi_next
         log_never = jnp.log(never)
         return Derivatives(
             loglik=(recovered(counts, survival, recovery) + counts.lost * log_never).sum((0, 1)),
@@ -199,13 +200,13 @@ class DeadRecoveries(Likelihood):
     def _forward(self, factors: Sequence[Array], terms: Sequence[Array]) -> list[Array]:
         """x = term + the sum of factor x over the nodes that lead here, for several pairs."""
 
-        def step(arriving: Array, at: tuple[Array, Array, Array]) -> tuple[jax.Array, Array]:
-            now = at[2] + arriving
-            return add_at(at[1] * now, at[0], len(now)), now
+        def step(arriving: list[Array], at: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
+            successor, factors, terms = at
+            now = list(map(jnp.add, terms, arriving))
+            return [add_at(a * x, successor, len(x)) for a, x in zip(factors, now, strict=True)], now
 
-        factor, term = jnp.stack(factors, 2), jnp.stack(terms, 2)
-        found = jax.lax.scan(step, jnp.zeros_like(term[0]), (self.grid.successor, factor, term))[1]
-        return list(jnp.moveaxis(found, 2, 0))
+        none = [jnp.zeros_like(term[0]) for term in terms]
+        return jax.lax.scan(step, none, (self.grid.successor, factors, terms))[1]
 
 
 def recovered(counts: Counts, survival: Array, recovery: Array) -> Array:

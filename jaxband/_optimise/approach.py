@@ -1,65 +1,67 @@
-"""Cheap first steps, with gradients alone: for replicates, and for restarts.
+"""Cheap first steps, with gradients alone: towards the first maximum, and for restarts.
 
-Tables of one design have much the same Hessian. So one inverse Hessian M serves for all, corrected
-for each by its last step s and change of gradient y. The step is that of BFGS with a memory of one
-(Nocedal and Wright 2006, equations 6.17 and 7.20), with rho = 1 / s'y and gamma = s'y / y'My:
+Tables of one design have much the same Hessian. So one inverse Hessian, the *metric*, serves for
+all, corrected for each by its last step s and change of gradient y. The step is that of BFGS with a
+memory of one (Nocedal and Wright 2006, equations 6.17 and 7.20), with rho = 1 / s'y and
+gamma = s'y / y'My:
 
     -[gamma (I - rho s y') M (I - rho y s') + rho s s'] g.
+
+A coefficient is the predictor of some rate, and the information about it fades as that rate nears a
+limit. So M is the metric with each row and column stretched to match.
 
 Nothing here is trusted: only the stopping rule, on the exact Hessian, declares convergence.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxband._likelihood.problem import Problem
-from jaxband._optimise.objective import LAST_BARRIER, TOLERANCE, Data
-from jaxband._optimise.search import Run, has_joined
-from jaxband._runtime.arrays import Array, stored
+from jaxband._optimise.objective import LAST_BARRIER, TOLERANCE, Data, expand
+from jaxband._optimise.runs import CONVERGED, JOINED, RUNNING, STALLED, Run, has_joined
+from jaxband._runtime.arrays import Array, product, stored
 
-#: There is no line search, so a step is cut to this length in each coefficient.
-LONGEST_STEP = 1.0
-#: The most steps of a replicate. Each gains about a digit in an ample table.
-STEPS = 25
+#: There is no line search, so a step is scaled down until no coefficient moves further than this.
+LONGEST_STEP = 2.0
+#: Far out on the logit scale a standard error grows as exp(|x| / 2), from about `KNEE` on. A little
+#: less than that, up to tenfold, takes a third as many steps to reach a boundary as no stretch.
+STRETCH, KNEE, MOST_STRETCH = 0.4, 2.0, 10.0
 #: g'Mg only estimates the decrement, so it must fall to this share of the tolerance.
 MARGIN = 0.2
+#: The steps between one filling of the lanes and the next, which costs about as much as one.
+STEPS_AT_ONCE = 4
 
 
 class Memory(NamedTuple):
     """What one step hands to the next."""
 
-    steps: Array | int
-    going: Array | bool
-    joined: Array
+    outcome: Array
+    steps: Array
     coefficients: Array
     step: Array
     gradient: Array
-    scaled_gradient: Array  #: M g
 
 
-def approach(
-    problem: Problem, data: Data, start: Array, run: Run, inverse_hessian: Array
-) -> tuple[Array, Array]:
-    """Climb from `start` (coefficient, table) at the run's first barrier, while any table gains.
+def begin(start: Array) -> Memory:
+    """The memory at the coefficients (coefficient, table), before any step."""
+    zeros = jnp.zeros_like(start)
+    return Memory(zeros[0] + RUNNING, zeros[0], start, zeros, zeros)
 
-    Returns the coefficients, and whether each table has joined its rival.
-    """
-    transposed = stored(problem.matrix.T)  # a product with a transpose runs four times slower
+
+def advance(problem: Problem, data: Data, run: Run, metric: Array, memory: Memory) -> Memory:
+    """A few steps at the run's first barrier, with the `metric` at its fallback. Ended runs wait."""
     enough = MARGIN * TOLERANCE * LAST_BARRIER * data.scale
 
-    def loss(eta: Array) -> tuple[Array, tuple[Array, Array]]:
-        rates = problem.rates(eta)
-        each = -problem.likelihood.log_likelihood(rates, data.statistics)
-        return (each - run.first_barrier * problem.barrier(eta).sum(0)).sum(), (each, rates)
-
-    def advance(carry: Memory) -> Memory:
-        count, _, _, at, s, old_g, old_m_g = carry
-        by_row, (_, rates) = jax.grad(loss, has_aux=True)(problem.predictors(at))
-        g, joined = transposed @ by_row, has_joined(problem, rates, run)
-        m_g = inverse_hessian @ g
-        y, m_y = g - old_g, m_g - old_m_g
+    def one_step(_: Array, memory: Memory) -> Memory:
+        _, steps, at, s, old_g = memory
+        here = expand(problem, data.statistics, problem.predictors(at), run.first_barrier)
+        g = problem.to_coefficients(here.gradient)
+        y, further = g - old_g, jnp.sqrt(at**2 + KNEE**2) - jnp.sqrt(run.fallback**2 + KNEE**2)
+        stretch = stored(jnp.exp(jnp.clip(STRETCH * further, 0, math.log(MOST_STRETCH))))
+        m_g, m_y = (stretch * product(metric, stretch * vector) for vector in (g, y))
         s_y, y_m_y, s_g, y_m_g, g_m_g = (
             (a * b).sum(0) for a, b in ((s, y), (y, m_y), (s, g), (m_y, g), (g, m_g))
         )
@@ -67,13 +69,11 @@ def approach(
         step = (
             gamma * (rho * s_g * m_y + rho * (y_m_g - rho * y_m_y * s_g) * s - m_g) - rho * s_g * s
         )
-        going = (g_m_g > enough) & ~joined & (count < run.iterations)
-        step = jnp.where(going, jnp.clip(step, -LONGEST_STEP, LONGEST_STEP), 0.0)
-        return Memory(count + 1, going.any(), joined, at + step, step, g, m_g)
+        stalled = (steps >= run.iterations) | ~jnp.isfinite(g_m_g + gamma)
+        outcome = jnp.where(g_m_g <= enough, CONVERGED, jnp.where(stalled, STALLED, RUNNING))
+        outcome = jnp.where(has_joined(problem, here.rates, run), JOINED, 1.0 * outcome)
+        step = stored(jnp.where(outcome == RUNNING, step, 0.0))
+        step = stored(step / jnp.maximum(jnp.abs(step).max(0) / LONGEST_STEP, 1))
+        return Memory(outcome, steps + 1, at + step, step, g)
 
-    zeros = jnp.zeros_like(start)
-    first = Memory(0, True, zeros[0] > 0, start, zeros, zeros, zeros)
-    last = jax.lax.while_loop(lambda at: at.going, advance, first)
-    # Without a line search, a table may have left the range in which log L exists.
-    valid = jnp.isfinite(loss(problem.predictors(last.coefficients))[1][0])
-    return jnp.where(valid, last.coefficients, start), last.joined & valid
+    return jax.lax.fori_loop(0, STEPS_AT_ONCE, one_step, memory)

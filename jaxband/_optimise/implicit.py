@@ -84,8 +84,12 @@ def gradient(
         )(at)
 
     by_coefficients, direct = jax.grad(total, (0, 1))(at, counts)
-    factor = errors(at, counts, False).factor.of_free(problem.free)
+    factor = errors(at, counts, False).factor
     (indirect,) = jaxopt.implicit_diff.root_vjp(
-        score, at, (counts,), by_coefficients, solve=lambda _, vector: factor.solve(vector)
+        score,
+        at,
+        (counts,),
+        by_coefficients,
+        solve=lambda _, vector: factor.solve(vector, problem.free),
     )
     return direct + indirect

@@ -13,14 +13,13 @@ presses on a limit, once the bend of the link is allowed for.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxband._likelihood.problem import Problem
 from jaxband._optimise import linear
 from jaxband._optimise.objective import Data, Expansion, expand, is_minimum
-from jaxband._optimise.search import CONVERGED, JOINED, LOWER, RUNNING, STALLED, Run, has_joined
-from jaxband._runtime.arrays import Array, trailing
+from jaxband._optimise.runs import CONVERGED, JOINED, LOWER, RUNNING, STALLED, Run, has_joined
+from jaxband._runtime.arrays import Array, aligned
 from jaxband._runtime.jaxopt import jaxopt
 
 #: mu is lowered once g' H^-1 g is below this many mu: the Newton decrement of F / mu is then about
@@ -71,9 +70,9 @@ class State(NamedTuple):
     met_once: Array  #: whether an earlier point met the stopping rule
     mu: Array
     damping: Array
-    step: Array  #: (coefficient, ...): the step that led here or, at the end, the one that is left
+    step: Array  #: (coefficient, ...): the step that led here
     acceptable: Array  #: the value that F must not exceed here
-    aux: Expansion | None  #: the last expansion, if the solver `has_aux`
+    loglik: Array  #: at the last point that was tried
 
 
 @dataclass(eq=False)
@@ -82,35 +81,31 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
 
     It stops when the stopping rule is met for the second time, so that the last Hessian is that of
     the maximum and not of the point one step before. Each table has its own outcome, because
-    jaxopt's single error would take a NaN for convergence.
+    jaxopt's single error would take a NaN for convergence. For the same reason its loop is not used:
+    `programs.climb` calls `update`, and gives a lane to the next run when one has stopped.
     """
 
     problem: Problem
-    has_aux: bool = False
     jit: bool = False
 
     def init_state(self, params: Array, data: Data, run: Run) -> State:
         zeros = jnp.zeros_like(params[0])
-        aux = None
-        if self.has_aux:
-            eta = self.problem.predictors(params)
-            aux = jax.eval_shape(expand, self.problem, data.statistics, eta, zeros)
         return State(
             outcome=jnp.full(zeros.shape, RUNNING),
             iter_num=zeros.astype(int),
             met_once=zeros.astype(bool),
             mu=jnp.maximum(run.first_barrier, run.last_barrier * data.scale),
             damping=zeros,
-            step=jnp.zeros_like(params),
+            step=params - run.fallback,  # so a start that is out of range is drawn back towards it
             acceptable=zeros + jnp.inf,
-            aux=jax.tree.map(jnp.zeros_like, aux),
+            loglik=zeros,
         )
 
     def update(self, params: Array, state: State, data: Data, run: Run) -> jaxopt.OptStep:
         problem, mu, last = self.problem, state.mu, run.last_barrier * data.scale
         here = expand(problem, data.statistics, problem.predictors(params), mu)
-        damping = (state.damping + LEAST_DAMPING * data.scale) * trailing(problem.weight, params)
-        hessian = here.hessian(problem.matrix, damping * here.unit_slope**2)
+        damping = (state.damping + LEAST_DAMPING * data.scale) * aligned(problem.weight, params)
+        hessian = here.hessian(problem, damping * here.unit_slope**2)
         factor = linear.factorise(hessian, problem.free, 0 * problem.variance)
         constrained = problem.likelihood.is_constrained(data.statistics)
         step, next_mu, decrement = _propose(problem, here, factor, state, last, constrained)
@@ -121,49 +116,32 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
         step = jnp.where(accepted, step, BACKTRACK * state.step)
         stalled = ~accepted & ~(jnp.abs(step).max(0) > SHORTEST_STEP)
         centred = trusted & (decrement < CENTRED * mu) & (factor.least_pivot > 0)
-        outcome = jnp.select(
-            [
-                state.outcome != RUNNING,
-                state.met_once & (met | stalled),
-                stalled | (state.iter_num + 1 >= run.iterations),
-                centred & (here.loglik + decrement + _duality_gap(problem, mu) < run.rival_loglik),
-                accepted & has_joined(problem, here.rates, run),
-            ],
-            [state.outcome, CONVERGED, STALLED, LOWER, JOINED],
-            RUNNING,
-        )
-
-        def if_moved(if_accepted: Array, if_rejected: Array, otherwise: Array) -> Array:
-            return jnp.where(
-                outcome == RUNNING, jnp.where(accepted, if_accepted, if_rejected), otherwise
-            )
-
+        highest = here.loglik + decrement + _duality_gap(problem, mu)
+        outcome = jnp.full_like(state.outcome, RUNNING)
+        for reason, holds in (  # a later one overrules an earlier
+            (JOINED, accepted & has_joined(problem, here.rates, run)),
+            (LOWER, centred & (highest < run.rival_loglik)),
+            (STALLED, stalled | (state.iter_num + 1 >= run.iterations)),
+            (CONVERGED, state.met_once & (met | stalled)),
+        ):
+            outcome = jnp.where(holds, reason, outcome)
         slack = ROUNDING * jnp.abs(here.value) + ALLOWED_RISE * next_mu
         acceptable = here.value + (mu - next_mu) * here.barrier + slack
+        moved = jnp.where(accepted, params + step, params + step - state.step)
         return jaxopt.OptStep(
-            if_moved(params + step, params + step - state.step, params),
+            jnp.where(outcome == RUNNING, moved, params),
             State(
                 outcome=outcome,
-                iter_num=state.iter_num + (state.outcome == RUNNING),
+                iter_num=state.iter_num + 1,
                 met_once=state.met_once | met,
-                mu=if_moved(next_mu, mu, mu),
-                damping=if_moved(
-                    state.damping / DAMPING_FACTOR,
-                    DAMPING_FACTOR * state.damping + 1,
-                    state.damping,
+                mu=jnp.where(accepted, next_mu, mu),
+                damping=jnp.where(
+                    accepted, state.damping / DAMPING_FACTOR, DAMPING_FACTOR * state.damping + 1
                 ),
-                step=jnp.where(state.outcome == RUNNING, step, state.step),
-                acceptable=if_moved(acceptable, state.acceptable, state.acceptable),
-                aux=here if self.has_aux else None,
+                step=step,
+                acceptable=jnp.where(accepted, acceptable, state.acceptable),
+                loglik=here.loglik,
             ),
-        )
-
-    def run(self, params: Array, data: Data, run: Run) -> jaxopt.OptStep:
-        """Iterate until every table has stopped. Unlike jaxopt's own loop, this traces once."""
-        return jax.lax.while_loop(
-            lambda at: (at.state.outcome == RUNNING).any(),
-            lambda at: self.update(at.params, at.state, data, run),
-            jaxopt.OptStep(params, self.init_state(params, data, run)),
         )
 
 
@@ -180,8 +158,8 @@ def _propose(
 
     def solve(by_row: Array) -> tuple[Array, Array]:
         """H^-1 X' times a vector, as a step in the coefficients and in the predictors."""
-        step = factor.solve(jnp.tensordot(problem.matrix.T, by_row, 1))
-        return step, jnp.tensordot(problem.matrix, step, 1)
+        step = factor.solve(problem.to_coefficients(by_row))
+        return step, problem.to_rows(step)
 
     corrector, corrector_rows = solve(-here.gradient)
     tangent, tangent_rows = solve(mu * here.barrier_gradient)
@@ -191,7 +169,7 @@ def _propose(
     n_binding = jnp.abs((here.barrier_gradient * tangent_rows).sum(0))
     fall = jnp.where(constrained, BARRIER_FALL_IF_CONSTRAINED, BARRIER_FALL)
     centred = light & (decrement < jnp.where(constrained, CENTRED_IF_CONSTRAINED, CENTRED) * mu)
-    kept = jnp.minimum(1 / fall, jnp.where(constrained, n_binding, jnp.minimum(mu**0.5, n_binding)))
+    kept = jnp.minimum(1 / fall, jnp.where(constrained, n_binding, jnp.minimum(jnp.sqrt(mu), n_binding)))
     next_mu = jnp.where(centred, jnp.maximum(mu * kept, last), mu)
     along = next_mu / mu - 1
     step, rows = corrector + along * tangent, corrector_rows + along * tangent_rows
@@ -222,4 +200,4 @@ def _duality_gap(problem: Problem, mu: Array) -> Array:
 
     Only one of a rate's two limits can bind, which leaves room for the likelihood's constraints.
     """
-    return 2 * problem.weight.sum() * mu
+    return 2 * problem.weight.sum(0) * mu

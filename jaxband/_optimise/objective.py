@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxband._likelihood.links import unit_slope
 from jaxband._likelihood.problem import Problem
 from jaxband._likelihood.protocol import Statistics
-from jaxband._runtime.arrays import Array, stored, trailing
+from jaxband._runtime.arrays import Array, aligned, stored, trailing
 
 #: The last mu. log L is then within mu of its maximum for each rate at a limit, and the barrier's
 #: curvature still stands well above the rounding in the Hessian of an ordinary table.
@@ -37,15 +37,13 @@ class Data(NamedTuple):
     """Tables as the solver sees them, on the last axes."""
 
     statistics: Statistics
-    trials: Array  #: (cohort, ...)
     scale: Array  #: (...): 1, or the table's size in ordinary tables if that is more
 
 
 def reduce(problem: Problem, released: Array, counts: Array) -> Data:
     """From released (cohort, ...) and counts (cohort, year, mode, ...)."""
     scale = jnp.maximum(1.0, counts.sum((0, 1, 2)) / ORDINARY_TABLE)
-    trials = problem.likelihood.trials(released, counts) + jnp.zeros_like(scale)
-    return Data(problem.likelihood.statistics(released, counts), trials, scale)
+    return Data(problem.likelihood.statistics(released, counts), scale)
 
 
 def is_minimum(decrement: Array, least_pivot: Array, mu: Array) -> Array:
@@ -75,17 +73,17 @@ class Expansion(NamedTuple):
     through_rates: Array  #: (row, coefficient, ...): `Derivatives.half`, of minus log L
     through_links: Array  #: what the links and the rows' barriers add to the predictors' diagonal
 
-    def hessian(self, matrix: Array, added: Array | float = 0.0) -> Array:
+    def hessian(self, problem: Problem, added: Array | float = 0.0) -> Array:
         """The Hessian in the coefficients, plus X' diag(`added`) X."""
-        diagonal = stored(self.through_links + added) / 2
-        half = self.through_rates + diagonal[:, None] * trailing(matrix, diagonal)
-        half = jnp.tensordot(matrix.T, half, 1)
+        diagonal = stored(self.through_links + added)[:, None] / 2
+        half = self.through_rates + diagonal * aligned(problem.columns, diagonal)
+        half = problem.to_coefficients(half)
         return half + half.swapaxes(0, 1)
 
 
 def expand(problem: Problem, statistics: Statistics, eta: Array, mu: Array) -> Expansion:
     """F with its exact gradient and Hessian. The links act on each row alone, by the chain rule."""
-    ones, weight = jnp.ones_like(eta), trailing(problem.weight, eta)
+    ones, weight = jnp.ones_like(eta), aligned(problem.weight, eta)
 
     def by_row(eta: Array) -> tuple[Array, Array]:
         return problem.rates(eta), problem.barrier(eta)
@@ -93,7 +91,8 @@ def expand(problem: Problem, statistics: Statistics, eta: Array, mu: Array) -> E
     ((rates, barrier), (slope, barrier_slope)), (_, (curvature, barrier_curvature)) = jax.jvp(
         lambda eta: jax.jvp(by_row, (eta,), (ones,)), (eta,), (ones,)
     )
-    found = problem.likelihood.derivatives(rates, slope, problem.matrix, statistics, mu)
+    rates, slope = stored(rates), stored(slope)
+    found = problem.likelihood.derivatives(rates, slope, problem.columns, statistics, mu)
     barrier = barrier.sum(0) + found.constraints
     return Expansion(
         value=-found.loglik - mu * barrier,

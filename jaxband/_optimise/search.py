@@ -1,34 +1,32 @@
-"""The estimator: from which starts the solver is run, and which maximum is reported.
+"""The one recipe for restarts: from which starts a solver is run, and which maximum is reported.
 
 Additive, trend and Seber models of thin data can have several maxima, so a doubtful fit is tried
-again from other starts. The same code serves a single fit, a batch and the pure `solve`. It takes
-NumPy or JAX arrays, with the tables on the first axis, and its caller says how the solver is run.
+again from other starts. Starts have numbers: 0 is the usual one, and those above are scattered.
+They are tried in *rounds*, all of a round side by side.
+
+Fits, profiles and random effects each bring their own solver. The recipe takes NumPy arrays, or
+JAX's inside a trace, with the tables on the first axis.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxband._errors import whole
-from jaxband._likelihood.links import unit, unit_slope
-from jaxband._likelihood.problem import Problem
 from jaxband._optimise.objective import LAST_BARRIER
-from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, FAILED, FIXED, OK, Solution
-from jaxband._runtime.arrays import Array, namespace, trailing
-
-T = TypeVar("T")
+from jaxband._optimise.runs import CONVERGED, JOINED, LOWER, NO_LOGLIK, NO_RATE, STALLED, Run
+from jaxband._runtime.arrays import Array, branch, either, namespace, pick, put, repeat
 
 
 class AtMost(int):
     """The default number of restarts, told apart from the same number given by the user."""
 
 
-#: The outcomes of a run. A restart is given up when it has JOINED the best maximum so far, or is
-#: bound for a LOWER one.
-RUNNING, CONVERGED, STALLED, JOINED, LOWER = range(5)
-
+#: The number of a shortcut that a solver may try before start 0. Its maximum is kept only if that
+#: is beyond doubt, or if start 0 leads to it too. So no result depends on the shortcut.
+SHORTCUT = -1
 #: The first mu. A third of a bird on each side of every rate keeps the solver out of the flat
 #: regions where logit fits stick, and is little beside the counts of even a thin table.
 FIRST_BARRIER = 0.3
@@ -38,61 +36,46 @@ RESTART_BARRIER = 0.01
 LAST_BARRIER_AFTER_FAILURE = 100 * LAST_BARRIER
 #: The most updates in one run. A fit with rates at their limits takes about 30.
 ITERATIONS = 200
-#: A doubtful table gets the first number of restarts, and the second if they find other maxima.
-#: The first is doubled where rates enter as 1 - rate, as in Seber's form, which has far more.
+#: A doubtful table gets one round of restarts, and up to `RESTARTS` if they find other maxima. It
+#: gets two rounds where rates enter as 1 - rate, as in Seber's form, which has far more.
 #: benchmarks/false_maxima.py counts what they miss.
-FIRST_RESTARTS, RESTARTS = 8, AtMost(24)
-#: A higher maximum must lie within about 2 sqrt(misfit) standard errors, and the model must bend
-#: within that distance to have one. A fit is doubtful if sqrt(misfit) se exceeds this, on the unit
-#: scale. Among 215 false maxima of tables with 70 to 4,000 birds a cohort, the least was 0.45.
-REACH = 0.4
-#: Where only the links bend the model, false maxima were found in thin tables alone, with errors
-#: above 0.12. So there the misfit counts up to this, which leaves errors under 0.1 beyond doubt.
-MOST_MISFIT_IF_LOG_LINEAR = 16.0
-#: A misfit below this is 0 but for the solver's precision, which leaves about 1e-11.
-NO_MISFIT = 1e-8
-#: A restart whose rates are all this near those of the best maximum so far would end there. The
-#: distance is on the unit scale; distinct maxima differ by several tenths.
-SAME_BASIN = 0.1
-#: The cheap steps with which a restart begins. They take most restarts of a thin table that near.
-RESTART_STEPS = 30
+ROUND, RESTARTS = 8, AtMost(24)
 #: Log-likelihoods this close are equal: it is 1,000 times the precision of a fit.
 TIE = 1e-6
 #: Equally good fits agree on a rate that the data determine far more closely than this.
 DIFFERENT = 0.01
 
 
-class Run(NamedTuple):
-    """The settings of one run of the solver, each with an axis of tables."""
-
-    first_barrier: Array
-    last_barrier: Array  #: for a table of ordinary size
-    iterations: Array
-    rival: Array  #: the rates of the best maximum so far, with NaN for those that it leaves open
-    rival_loglik: Array  #: NaN if there is none
-
-
 class Attempt(NamedTuple):
-    """What one run found."""
+    """What a run found."""
 
-    solution: Solution
     outcome: Array
-    misfit: Array  #: see `Likelihood.misfit`
+    loglik: Array
+    rates: Array  #: (row,): on the unit scale, with NaN for those that the maximum leaves open
+    doubtful: Array  #: whether a higher maximum may exist
+    found: Any  #: any arrays that the solver wants kept
 
 
-class Structure(NamedTuple):
-    """What is known of a model before any counts are seen. Arrays end with an axis of rows."""
+class Round(NamedTuple):
+    """The runs that a solver is asked for: each of these tables from each of these starts."""
 
-    probability: np.ndarray
-    fixed: np.ndarray
-    confounded: np.ndarray
-    concave: Array | bool  #: so that it has no false maxima
-    log_linear: bool = True  #: so that only its links can make any
+    tables: Array
+    numbers: Array
+    wanted: Array  #: (table, start). Only inside a trace can some be false; they are then ignored
+    best: Attempt  #: so far, for these tables
 
-
-#: Runs the solver on the tables that are wanted, from the start with this number. It is given the
-#: first and last barriers and the best solution so far. Its results for other tables are ignored.
-Solver = Callable[[Array, Array, Array, Array, Solution], Attempt]
+    def runs(self, fallback: Array, n_rows: int) -> Run:
+        """The usual settings of Newton's method for each table, given the problem's rows."""
+        xp, best, is_restart = namespace(self.wanted), self.best, self.numbers[0] > 0
+        known = best.outcome == CONVERGED
+        return Run(
+            fallback,
+            first_barrier=xp.where(is_restart, RESTART_BARRIER, FIRST_BARRIER) + 0 * known,
+            last_barrier=xp.where(is_restart & ~known, LAST_BARRIER_AFTER_FAILURE, LAST_BARRIER),
+            iterations=xp.full(len(known), 1.0 * ITERATIONS),
+            rival=xp.where(known[:, None], best.rates[:, :n_rows], NO_RATE),
+            rival_loglik=xp.where(is_restart & known, best.loglik, NO_LOGLIK),
+        )
 
 
 def checked_restarts(restarts: object) -> int | None:
@@ -102,114 +85,79 @@ def checked_restarts(restarts: object) -> int | None:
     )
 
 
-def python_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`jax.lax.while_loop`, for NumPy arrays."""
-    while going(state):
-        state = step(state)
-    return state
-
-
-def has_joined(problem: Problem, rates: Array, run: Run) -> Array:
-    """Whether a run at these rates (row, ...) is in the basin of its rival."""
-    probability = trailing(problem.probability[: len(rates)], rates)
-    xp = namespace(rates)
-    apart = xp.abs(unit(rates, probability) - unit(run.rival, probability)) > SAME_BASIN
-    free = trailing(problem.weight, rates) > 0
-    return ~(apart & free).any(0) & ~xp.isnan(run.rival_loglik)
-
-
-def is_doubtful(structure: Structure, found: Attempt) -> Array:
-    """Whether each table's maximum may be a false one."""
-    solution = found.solution
-    se = solution.se * unit_slope(solution.estimate, structure.probability)
-    most = MOST_MISFIT_IF_LOG_LINEAR if structure.log_linear else np.inf
-    misfit = namespace(se).minimum(found.misfit, most)
-    far = se**2 * misfit[:, None] > REACH**2
-    loose = ((solution.status == BOUNDARY) | far) & ~structure.fixed
-    return loose.any(axis=-1) & (found.misfit > NO_MISFIT) & np.logical_not(structure.concave)
+def nothing(n_tables: int, n_rows: int, found: Any) -> Attempt:
+    """The attempts before any is made, with arrays like one table's `found`."""
+    one = Attempt(np.int8(STALLED), np.nan, np.full(n_rows, np.nan), False, found)
+    return jax.tree.map(lambda x: np.broadcast_to(x, (n_tables, *np.shape(x))), one)
 
 
 def multistart(
-    solver: Solver,
-    structure: Structure,
-    shape: tuple[int, ...],
+    solver: Callable[[Round], Attempt],
+    best: Attempt,
+    valid: Array,
     restarts: int | None,
-    loop: Callable[..., tuple[Array, Attempt, Array]] = python_loop,
-) -> Solution:
-    """The best maximum for each table, given the numbers of tables and of coefficients.
+    *,
+    concave: Array | bool = False,
+    log_linear: bool = True,
+    first: int = 0,
+) -> Attempt:
+    """The best maximum of each `valid` table. The solver's attempts are (table, start).
 
-    A number of `restarts` is always used in full. With None, each table gets what it needs.
+    A number of `restarts` is always used in full. With None, each table gets what it needs, and one
+    whose model is `concave` gets them only if it fails. The `first` start may be the `SHORTCUT`.
     """
+    xp, most = namespace(valid), RESTARTS if restarts is None else restarts
+    State = tuple[Array, Attempt, Array]
 
-    n_first = FIRST_RESTARTS * (1 if structure.log_linear else 2)
-
-    def wanted(state: tuple[Array, Attempt, Array]) -> Array:
+    def wanted(state: State) -> Array:
         number, best, several_maxima = state
-        converged = best.solution.converged
-        if restarts is not None:
-            return (number <= restarts) & (converged | ~converged)
-        first = (number <= n_first) & (~converged | is_doubtful(structure, best))
-        more = (number <= RESTARTS) & several_maxima & converged & np.logical_not(structure.concave)
-        return first | more
+        converged = best.outcome == CONVERGED
+        unsure = ~converged | (best.doubtful & xp.logical_not(concave))
+        if restarts is None:
+            more = several_maxima & converged & xp.logical_not(concave)
+            unsure = (unsure & (number <= ROUND * (1 if log_linear else 2))) | more
+        return valid & (number <= most) & (unsure | bool(restarts))
 
-    def attempt(state: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
-        number, best, several_maxima = state
-        xp, tables = namespace(number), wanted(state)
-        first = xp.where(number == 0, FIRST_BARRIER, RESTART_BARRIER)
-        failed = (number > 0) & ~best.solution.converged
-        last = xp.where(failed, LAST_BARRIER_AFTER_FAILURE, LAST_BARRIER)
-        other = solver(tables, number, first, last, best.solution)
-        other = other._replace(outcome=xp.where(tables, other.outcome, STALLED))
-        best, differ = _better(structure, best, other, number == 0)
-        return number + 1, best, several_maxima | (differ & (number > 0))
+    def one_round(state: State) -> State:
+        (number, best, several_maxima), mask = state, wanted(state)
+        tables, numbers = xp.arange(len(mask)), number + xp.arange(ROUND)
+        tried = (numbers <= most) & ((number > 0) | (numbers == number))
+        if xp is np:
+            tables, numbers, tried = tables[mask], numbers[tried], tried[tried]
+        is_all = len(tables) == len(mask)
+        old = best if is_all else pick(best, tables)
+        asked = Round(tables, numbers, mask[tables, None] & tried, old)
+        new = solver(asked)
+        if xp is not np:
+            new = new._replace(outcome=xp.where(asked.wanted, new.outcome, np.int8(JOINED)))
+        new, differ = branch(number > 0, lambda: _highest(old, new), lambda: _first(old, new))
+        if not is_all:
+            put(whole := jax.tree.map(np.array, (best, 0 * mask > 0)), tables, (new, differ))
+            new, differ = whole
+        return xp.where(number > 0, number + ROUND, number + 1), new, several_maxima | differ
 
-    n_tables, n_rows = shape[0], structure.probability.shape[-1]
-    no, rows = np.zeros(n_tables, dtype=bool), np.full((n_tables, n_rows), np.nan)
-    nothing = Solution(
-        np.full(shape, np.nan), no * np.nan, no, rows, rows, np.zeros_like(rows, np.int8)
-    )
-    state = np.int64(0), Attempt(nothing, np.full(n_tables, STALLED), 0.0 * no), no
-    return finish(structure, loop(lambda state: wanted(state).any(), attempt, state)[1].solution)
+    return repeat(
+        lambda state: wanted(state).any(), one_round, (np.array(first), best, valid & False)
+    )[1]
 
 
-def _better(
-    structure: Structure, best: Attempt, other: Attempt, is_first: Array
-) -> tuple[Attempt, Array]:
-    """The higher of two maxima for each table, and whether they differ in height."""
-    old, new, xp = best.solution, other.solution, namespace(other.outcome)
-    converged = other.outcome == CONVERGED
-    with np.errstate(invalid="ignore"):
-        gain = xp.where(old.converged, new.loglik - old.loglik, np.inf)
-        apart = abs(
-            unit(old.estimate, structure.probability) - unit(new.estimate, structure.probability)
-        )
-    tied = converged & (abs(gain) <= TIE)
+def _first(best: Attempt, others: Attempt) -> tuple[Attempt, Array]:
+    """The end of a first run, unless that was bound for the maximum that is known."""
+    other = pick(others, np.s_[:, 0])
+    return either(other.outcome == JOINED, best, other), other.doubtful & False
+
+
+def _highest(best: Attempt, others: Attempt) -> tuple[Attempt, Array]:
+    """The earliest of each table's highest maxima, and whether it has any of another height."""
+    xp = namespace(others.outcome)
+    every = jax.tree.map(lambda a, b: xp.concatenate([a[:, None], b], axis=1), best, others)
+    converged = every.outcome == CONVERGED
+    # If none has converged, an end at which log L exists is better than one at which it does not.
+    exists = (every.outcome == STALLED) & xp.isfinite(every.loglik)
+    height = xp.where(converged, every.loglik, xp.where(exists, NO_LOGLIK, -np.inf))
+    tied = height >= height.max(axis=1, keepdims=True) - TIE
+    best = pick(every, (xp.arange(len(tied)), tied.argmax(axis=1)))
     # A rate that differs between two equally good fits is not determined by the data.
-    status = xp.where(tied[:, None] & (apart > DIFFERENT), np.int8(CONFOUNDED), old.status)
-    replaced = is_first | (converged & (gain > TIE))
-    best = jax.tree.map(
-        lambda a, b: xp.where(replaced, a.T, b.T).T,
-        other,
-        best._replace(solution=old._replace(status=status)),
-    )
-    return best, (converged & ~tied) | (other.outcome == LOWER)
-
-
-def finish(structure: Structure, solution: Solution) -> Solution:
-    """Give each row its final status, and take away the numbers that would mislead."""
-    xp = namespace(solution.estimate)
-    status = xp.where(structure.confounded, CONFOUNDED, solution.status)
-    status = xp.where(structure.fixed, FIXED, status).astype(np.int8)
-    has_error = ((status == OK) | (status == FIXED)) & (solution.se > 0)
-    return solution._replace(
-        estimate=xp.where(status == CONFOUNDED, np.nan, solution.estimate),
-        se=xp.where(has_error, solution.se, np.nan),
-        status=status,
-    )
-
-
-def mark_failures(solution: Solution, valid: Array) -> Solution:
-    """Blank the tables that are not `valid` or did not converge."""
-    xp, sound = namespace(solution.estimate, valid), solution.converged & valid
-    blank = (np.nan, np.nan, False, np.nan, np.nan, np.int8(FAILED))
-    return Solution(*(xp.where(sound, a.T, b).T for a, b in zip(solution, blank, strict=True)))
+    apart = (tied & converged)[..., None] & (abs(every.rates - best.rates[:, None]) > DIFFERENT)
+    differ = ((converged & ~tied) | (every.outcome == LOWER)).any(axis=1)
+    return best._replace(rates=xp.where(apart.any(axis=1), np.nan, best.rates)), differ

@@ -4,7 +4,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from jaxband._runtime.arrays import A
+from jaxband._runtime.arrays import A, Array, namespace
 
 OK, BOUNDARY, CONFOUNDED, FIXED, FAILED = range(5)
 STATUSES = np.array(["ok", "boundary", "confounded", "fixed", "failed"], dtype=object)
@@ -29,3 +29,26 @@ class Solution(NamedTuple, Generic[A]):
     estimate: A
     se: A
     status: A
+
+
+def finish(solution: Solution, fixed: Array, confounded: Array) -> Solution:
+    """Give each row its final status, and take away the numbers that would mislead."""
+    xp = namespace(solution.estimate)
+    status = xp.where(
+        fixed, np.int8(FIXED), xp.where(confounded, np.int8(CONFOUNDED), solution.status)
+    )
+    has_error = ((status == OK) | (status == FIXED)) & (solution.se > 0)
+    return solution._replace(
+        estimate=xp.where(status == CONFOUNDED, np.nan, solution.estimate),
+        se=xp.where(has_error & (solution.status == OK), solution.se, np.nan),
+        status=status.astype(np.int8),
+    )
+
+
+def mark_failures(solution: Solution, valid: Array) -> Solution:
+    """Blank the tables that are not `valid` or did not converge."""
+    xp, sound = namespace(solution.estimate, valid), solution.converged & valid
+    if xp is np and sound.all():
+        return solution
+    blank = (np.nan, np.nan, False, np.nan, np.nan, np.int8(FAILED))
+    return Solution(*(xp.where(sound, a.T, b).T for a, b in zip(solution, blank, strict=True)))

@@ -10,15 +10,14 @@ how the formula was written.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxband._likelihood.links import unit, unit_slope
-from jaxband._likelihood.problem import Problem
+from jaxband._likelihood.problem import Problem, Slopes
 from jaxband._optimise import linear
 from jaxband._optimise.objective import Expansion, is_minimum
 from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, OK, Solution
-from jaxband._runtime.arrays import Array, trailing
+from jaxband._runtime.arrays import Array, aligned, stored, trailing
 
 #: The ridge is the information of this many mu birds about each rate: enough to outweigh the
 #: barrier's own curvature, of about mu, in a flat direction.
@@ -44,94 +43,74 @@ class Errors(NamedTuple):
 
     variance: Array  #: (reported row, ...)
     factor: linear.Factor  #: R'R is the covariance of the coefficients
+    hessian: Array  #: (coefficient, coefficient, ...), with the ridge
+    slopes: Slopes
 
 
-def errors(problem: Problem, here: Expansion, mu: Array, held: Array | bool = False) -> Errors:
-    """The delta method, with the rows (row, ...) that are `held` taken as known."""
+def errors(
+    problem: Problem,
+    here: Expansion,
+    mu: Array,
+    held: Array | bool = False,
+    damping: Array | float = 0.0,
+) -> Errors:
+    """The delta method, with the rows (row, ...) that are `held` taken as known.
+
+    `damping` is further information about each row's predictor.
+    """
     u = unit(here.rates, trailing(problem.probability[: len(here.rates)], here.rates))
     per_bird = here.unit_slope**2 / jnp.maximum(jnp.abs(u * (1 - u)), AT_LIMIT)
-    ridge = RIDGE * trailing(problem.weight, u) * per_bird + HOLD * held * here.row_barrier_slope**2
-    hessian = here.hessian(problem.matrix, mu * ridge)
+    ridge = aligned(problem.weight, u) * (mu * RIDGE * per_bird + damping)
+    hessian = here.hessian(problem, ridge + mu * HOLD * held * here.row_barrier_slope**2)
     factor = linear.factorise(hessian, problem.free, problem.variance)
-    columns = jnp.tensordot(problem.matrix, factor.root, (1, 1))
-    shifts = jax.vmap(lambda column: _change(problem, here, column), 1, 1)(columns)
-    return Errors((shifts**2).sum(1), factor)
+    slopes = problem.slopes(here.rates, here.slope)
+    shifts = jnp.einsum("...rc,...kc->r...k", problem.matrix, factor.root)
+    return Errors(stored((problem.change(slopes, shifts) ** 2).sum(-1)), factor, hessian, slopes)
 
 
-class _Verdict(NamedTuple):
-    at_limit: Array  #: (reported row, ...)
-    touching: Array  #: (reported row, ...): at a limit, but not pressed against it
-    confounded: Array  #: (reported row, ...)
-    stationary: Array  #: (...): whether log L itself meets the stopping rule
-    step: Array  #: (coefficient, ...): Newton's last step on log L if so, and otherwise 0
+class Summary(NamedTuple):
+    """What one Hessian says of a point, with the tables on the first axis."""
+
+    #: It has `converged` if it is a maximum without the barrier's help. Every row has an error.
+    solution: Solution
+    #: (row,): at a limit, but not pressed against it. The barrier holds a rate that presses on its
+    #: limit; one that only touches it must be `held` in a second pass, for the others' errors.
+    touching: Array
 
 
 def summarise(
-    problem: Problem, coefficients: Array, here: Expansion, mu: Array, expected: Expansion | None
-) -> tuple[Solution, Array]:
-    """The solution at a point, with the tables on its first axis; and the covariance's root.
-
-    It has `converged` if it is a maximum without the barrier's help. Given the expansion for the
-    `expected` table, the errors come from that.
-    """
-    n_rows, n = problem.matrix.shape
+    problem: Problem, coefficients: Array, here: Expansion, mu: Array, found: Errors
+) -> Summary:
+    """Judge each row at a point (coefficient, table), and take Newton's last step if it is short."""
     probability = trailing(problem.probability, coefficients)
     reported = problem.reported(here.rates)
     u, to_unit = unit(reported, probability), unit_slope(reported, probability)
     distance = jnp.abs(u * (1 - u))  # from the nearer limit, if that is near
 
-    def judge(found: Errors) -> _Verdict:
-        own = found.factor.of_free(problem.free)
-        gradient, barrier = (
-            jnp.tensordot(problem.matrix.T, by_row, 1)
-            for by_row in (here.gradient + mu * here.barrier_gradient, mu * here.barrier_gradient)
-        )
-        step, tangent = -own.solve(gradient), jnp.tensordot(problem.matrix, own.solve(barrier), 1)
-        elasticity = _change(problem, here, tangent) * to_unit * (1 - 2 * u) / distance
-        at_limit = (distance < AT_LIMIT) | ((elasticity > TOUCHING) & (distance < NEAR_LIMIT))
-        share = RIDGE * mu * found.variance * to_unit**2 / distance
-        most = jnp.where(at_limit, CONFOUNDED_SHARE_AT_LIMIT, CONFOUNDED_SHARE)
-        confounded = (share > most) & (distance >= AT_LIMIT)
-        stationary = is_minimum(-(gradient * step).sum(0), own.least_pivot, mu)
-        stationary &= jnp.isfinite(here.value)
-        touching = at_limit & ~confounded & (elasticity < PRESSING)
-        return _Verdict(at_limit, touching, confounded, stationary, jnp.where(stationary, step, 0))
+    barrier = problem.to_coefficients(mu * here.barrier_gradient)
+    gradient = problem.to_coefficients(here.gradient) + barrier
+    step, tangent = (found.factor.solve(one, problem.free) for one in (-gradient, barrier))
+    stationary = is_minimum(-(gradient * step).sum(0), found.factor.least_pivot, mu)
+    stationary &= jnp.isfinite(here.value)
+    step = jnp.where(stationary, step, 0)
 
-    # The barrier holds a rate that presses on its limit. One that only touches it is held in a
-    # second pass, once the first has shown that it is not confounded. A loop compiles just one.
-    def one_pass(carry: tuple[int, _Verdict, Errors]) -> tuple[int, _Verdict, Errors]:
-        passes, verdict, _ = carry
-        found = errors(problem, here, mu, verdict.touching[:n_rows])
-        verdict = jax.tree.map(lambda a, b: jnp.where(passes == 0, a, b), judge(found), verdict)
-        return passes + 1, verdict, found
-
-    no = jnp.zeros(u.shape, dtype=bool)
-    _, verdict, found = jax.lax.while_loop(
-        lambda carry: (carry[0] == 0) | ((carry[0] == 1) & carry[1].touching.any()),
-        one_pass,
-        (
-            0,
-            _Verdict(no, no, no, no[0], coefficients),
-            Errors(u, linear.Factor(jnp.zeros((n, n, *mu.shape)), mu)),
-        ),
-    )
-    status = jnp.select([verdict.confounded, verdict.at_limit], [CONFOUNDED, BOUNDARY], OK)
-    if expected is not None:
-        # Nothing presses on a limit in the expected table, so all those rates are held.
-        found = errors(problem, expected, mu, (status == BOUNDARY)[:n_rows])
-    estimate = reported + _change(problem, here, jnp.tensordot(problem.matrix, verdict.step, 1))
+    elasticity = problem.change(found.slopes, problem.to_rows(tangent)) * to_unit * (1 - 2 * u) / distance
+    at_limit = (distance < AT_LIMIT) | ((elasticity > TOUCHING) & (distance < NEAR_LIMIT))
+    share = RIDGE * mu * found.variance * to_unit**2 / distance
+    most = jnp.where(at_limit, CONFOUNDED_SHARE_AT_LIMIT, CONFOUNDED_SHARE)
+    confounded = (share > most) & (distance >= AT_LIMIT)
     limit = jnp.where(u < 1 / 2, 0.0, jnp.where(probability, 1.0, jnp.inf))
+    estimate = jnp.where(at_limit, limit, reported + problem.change(found.slopes, problem.to_rows(step)))
+    estimate, confounded, at_limit = stored((estimate, confounded, at_limit))
     solution = Solution(
-        coefficients=(coefficients + verdict.step).T,
+        coefficients=(coefficients + step).T,
         loglik=here.loglik,
-        converged=verdict.stationary,
-        estimate=jnp.select([status == OK, status == BOUNDARY], [estimate, limit], jnp.nan).T,
-        se=jnp.where(status == OK, jnp.sqrt(found.variance), jnp.nan).T,
-        status=status.astype(jnp.int8).T,
+        converged=stationary,
+        estimate=jnp.where(confounded, jnp.nan, estimate).T,
+        se=jnp.sqrt(found.variance).T,
+        status=jnp.where(confounded, CONFOUNDED, jnp.where(at_limit, BOUNDARY, OK))
+        .astype(jnp.int8)
+        .T,
     )
-    return solution, found.factor.root
-
-
-def _change(problem: Problem, here: Expansion, by: Array) -> Array:
-    """The change in the reported rows for a small change in the predictors."""
-    return jax.jvp(problem.reported, (here.rates,), (here.slope * by,))[1]
+    touching = at_limit & ~confounded & (elasticity < PRESSING)
+    return Summary(solution, touching[: len(here.rates)].T)

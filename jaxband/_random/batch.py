@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxband._errors import one_of
+from jaxband._fit.batch import OfFitter, Replicates
 from jaxband._fit.engine import Engine
-from jaxband._fit.fitter import BaseFitter, Fitter, Reference
+from jaxband._fit.fitter import Fitter
 from jaxband._optimise import search
-from jaxband._optimise.solution import Solution
+from jaxband._optimise.solution import Solution, mark_failures
 from jaxband._random import blas, estimator, support
 from jaxband._random.marginal import Marginal
-from jaxband._random.runner import Runner
 from jaxband._random.surface import Surface
 from jaxband._runtime import workers
 from jaxband._runtime.arrays import pick, put
 from jaxband._runtime.lanes import fitting
+from jaxband._runtime.runner import Runner
 
 #: The most numbers in one array of a matrix for each table: 8 MB, or 128 MB on a GPU.
 ROOM, ROOM_ON_GPU = 2**20, 2**24
@@ -28,23 +29,17 @@ MOST_TABLES, MOST_TABLES_ON_GPU = 256, 4096
 CALL, LANES = 64, 16
 
 
-class MixedFitter(BaseFitter):
+class MixedFitter(Replicates):
     """The counterpart of `Fitter` for random effects. Its coefficients end with the effects."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        information: str = "observed",
-        restarts: int | None = None,
-        device: Any = None,
-    ) -> None:
-        one_of("With random effects, information", information, ("observed",))
+    def __init__(self, engine: Engine, restarts: int | None = None, device: Any = None) -> None:
         self.engine, self.compiled, self.devices = engine, engine.compiled, workers.devices(device)
+        self.restarts = restarts
         surface, on_cpu = Surface(engine), self.devices[0].platform == "cpu"
         width = surface.matrix.shape[1]
         each = width * max(width, len(self.compiled.labels), self.compiled.grid.successor.size)
         room, most = (ROOM, MOST_TABLES) if on_cpu else (ROOM_ON_GPU, MOST_TABLES_ON_GPU)
-        self.chunk, self.block = fitting(room, each, 2, most), 1
+        self.chunk = fitting(room, each, 2, most)
         sizes = (
             (min(CALL, self.chunk), min(LANES, self.chunk // 2))
             if on_cpu
@@ -54,23 +49,13 @@ class MixedFitter(BaseFitter):
         self._turn = itertools.count()
         for marginal in self._marginals:
             marginal.prepare()
-        self._starts = estimator.starts(self._marginals[0], search.checked_restarts(restarts))
         # What the design leaves confounded is the same at any point.
         anywhere = np.pad(engine.start(), (0, width - surface.n_fixed))
         self._known = support.find(surface, anywhere)
-
-    @property
-    def n_parameters(self) -> int:
-        return self._known.rank + len(self._marginals[0].leaders)
-
-    def reference(self, counts: np.ndarray) -> Reference:
-        """Only the usual start: a variance's maximum can depend on where the climb begins."""
-        return Reference(self.engine.start(), np.empty((0, 0)))
+        self.n_parameters = self._known.rank + len(self._marginals[0].leaders)
 
     @blas.one_thread()
-    def fit(
-        self, counts: np.ndarray, reference: Reference, shifts: np.ndarray | None = None
-    ) -> Solution[np.ndarray]:
+    def fit(self, counts: np.ndarray, shifts: np.ndarray | None = None) -> Solution[np.ndarray]:
         marginal, compiled = self._marginals[next(self._turn) % len(self.devices)], self.compiled
         n, counts = len(counts), np.asarray(counts, float)
         rows, width = (n, len(compiled.labels)), marginal.surface.matrix.shape[1]
@@ -82,28 +67,31 @@ class MixedFitter(BaseFitter):
             se=np.zeros(rows),
             status=np.zeros(rows, np.int8),
         )
-        valid = np.asarray(self.engine.is_possible(compiled.data.released, counts))
+        valid = np.asarray(self.engine.stack.is_possible(counts))
         for first in range(0, valid.sum(), self.chunk):
             tables = np.flatnonzero(valid)[first : first + self.chunk]
-            starts = np.tile(self._starts, (len(tables), 1, 1))
-            if shifts is not None:
-                starts[:, :, compiled.n_free : marginal.n_fixed] = shifts[tables, None]
-            fitted, peaks = estimator.maximise(marginal, counts[tables], starts)
-            if peaks is not None and peaks.converged.any():
-                own, peaks = pick((tables[fitted], peaks), peaks.converged)
+            moved = None if shifts is None else shifts[tables]
+            peaks = estimator.maximise(marginal, counts[tables], self.restarts, moved)
+            if peaks.converged.any():
+                own, peaks = pick((tables, peaks), peaks.converged)
                 rates = estimator.summarise(marginal, counts[own], peaks, self._known.confounded)
                 put(found, own, rates.solution)
-        return search.mark_failures(found, valid)
+        return mark_failures(found, valid)
 
 
 def fitter_for(
     engine: Engine,
+    typical: np.ndarray,
+    n_tables: int,
     information: str = "observed",
     restarts: int | None = None,
     device: Any = None,
-    **options: Any,
-) -> BaseFitter:
-    """The fitter that the model needs. The `options` are those that only `Fitter` has."""
+) -> Replicates:
+    """The fitter that the model needs, for this many tables that are like a typical one."""
+    restarts = search.checked_restarts(restarts)
     if engine.compiled.random:
-        return MixedFitter(engine, information, restarts, device)
-    return Fitter(engine, information, restarts, device, **options)
+        one_of("With random effects, information", information, ("observed",))
+        return MixedFitter(engine, restarts, device)
+    one_of("information", information, ("observed", "expected"))
+    options = information == "expected", restarts, device
+    return OfFitter(Fitter(engine.stack, typical, n_tables, *options), 0, engine)

@@ -5,11 +5,12 @@ A single fit is a batch of one table. Every array has the tables on its first ax
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxband._likelihood.links import link_slope, unit
-from jaxband._optimise import search
-from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, OK, Solution
+from jaxband._optimise import runs, search
+from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, OK, Solution, finish
 from jaxband._random import allowance, variation
 from jaxband._random.climb import BARRIERS, FLAT, climb, minimise
 from jaxband._random.marginal import Marginal
@@ -45,17 +46,36 @@ class Shrunken(NamedTuple):
     upper: np.ndarray  #: as in `Allowance`
 
 
-def starts(marginal: Marginal, restarts: int | None) -> np.ndarray:
-    """The outer parameters (start, outer) from which every table is climbed."""
-    # A variance can have one maximum at 0 and another inside, so several starts are always tried.
-    numbers = range(len(FIRST_SDS) if restarts is None else 1 + restarts)
-    engine = marginal.surface.engine
-    return np.array(
-        [marginal.begin(engine.start(n), FIRST_SDS[n % len(FIRST_SDS)]) for n in numbers]
-    )
-
-
 def maximise(
+    marginal: Marginal, counts: np.ndarray, restarts: int | None, shifts: np.ndarray | None = None
+) -> Peak:
+    """Each table's highest maximum. Its value is NaN where the approximation does not exist.
+
+    `shifts` (table, figure) move the figures from other studies off their given values.
+    """
+    engine, n, n_free = marginal.surface.engine, marginal.n_outer, marginal.free.sum()
+    blank = Peak(marginal.nowhere, np.zeros((n, n)), np.zeros((n, n_free)), np.array(False))
+
+    def solver(asked: search.Round) -> search.Attempt:
+        # A variance can have one maximum at 0 and another inside, so start 0 is three by default.
+        is_default = restarts is None and asked.numbers[0] == 0
+        numbers = range(len(FIRST_SDS)) if is_default else asked.numbers.tolist()
+        each = [marginal.begin(engine.start(k), FIRST_SDS[k % len(FIRST_SDS)]) for k in numbers]
+        outer = np.tile(each, (len(asked.tables), 1, 1))
+        if shifts is not None:
+            outer[:, :, engine.compiled.n_free : marginal.n_fixed] = shifts[asked.tables, None]
+        found = jax.tree.map(np.array, search.nothing(len(outer), 0, blank))
+        fitted, peaks = _highest(marginal, counts[asked.tables], outer)
+        if peaks is not None:
+            outcome = np.where(peaks.converged, runs.CONVERGED, runs.STALLED)
+            put((found[:2], found.found), fitted, ((outcome, -peaks.mode.value), peaks))
+        return pick(found, np.s_[:, None])
+
+    first, every = search.nothing(len(counts), 0, blank), np.ones(len(counts), bool)
+    return search.multistart(solver, first, every, restarts).found
+
+
+def _highest(
     marginal: Marginal, counts: np.ndarray, outer: np.ndarray
 ) -> tuple[np.ndarray, Peak | None]:
     """The tables for which the approximation exists, from starts (table, start, outer); and for
@@ -139,5 +159,4 @@ def summarise(
         se=np.linalg.norm(local.jacobian @ root, axis=2),
         status=np.where(at_limit, BOUNDARY, np.where(loose, CONFOUNDED, OK)),
     )
-    structure = search.Structure(probability, compiled.fixed, confounded, concave=False)
-    return Shrunken(search.finish(structure, found), local, root, drift, extra.upper)
+    return Shrunken(finish(found, compiled.fixed, confounded), local, root, drift, extra.upper)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxband._errors import ModelError, one_of
-from jaxband._fit import single
 from jaxband._fit.engine import Engine
 from jaxband._fit.maximum import Maximum
 from jaxband._optimise import search
@@ -40,7 +39,7 @@ def fit(
     """Maximise the marginal likelihood."""
     one_of("With random effects, information", information, ("observed",))
     one_of("With random effects, solver", solver, ("newton",))
-    single.check_possible(engine.stack)
+    engine.stack.check_possible()
     return _maximise(engine, search.checked_restarts(restarts))
 
 
@@ -49,8 +48,8 @@ def _maximise(engine: Engine, restarts: int | None) -> MixedMaximum:
     marginal, compiled = Marginal(Surface(engine)), engine.compiled
     surface, counts, n = marginal.surface, compiled.data.counts[None], marginal.n_fixed
     marginal.prepare()
-    _, peaks = estimator.maximise(marginal, counts, estimator.starts(marginal, restarts)[None])
-    if peaks is None:
+    peaks = estimator.maximise(marginal, counts, restarts)
+    if np.isnan(peaks.mode.value[0]):
         raise ModelError(
             f"The Laplace approximation breaks down for {compiled.model.name}: the table is "
             "too thin for its random effects. Use fewer of them, or use `sample` in place of `fit`."

@@ -8,7 +8,7 @@ from jaxband._random import mode
 from jaxband._random.mode import Job, Mode, Pattern, Request
 from jaxband._random.surface import PADDING, Surface
 from jaxband._runtime import workers
-from jaxband._runtime.arrays import Array
+from jaxband._runtime.arrays import Array, pick
 
 #: A squared Newton decrement that leaves the effects within 1e-9 standard errors of their mode.
 EXACT = 1e-18
@@ -53,25 +53,27 @@ class Marginal:
         self._model = (
             surface.problem(np.hstack(matrix)),
             Pattern(*map(_widened, self.pattern, [more_places] * 3, more)),
-            surface.compiled.data.released.astype(float),
         )
 
     def begin(self, coefficients: np.ndarray, sd: float) -> np.ndarray:
         """Outer parameters with uncorrelated effects of this standard deviation."""
         return np.append(coefficients, sd * (self.leaders == np.arange(len(self.leaders))))
 
+    @property
+    def nowhere(self) -> Mode[np.ndarray]:
+        """The mode of one table for which there is none."""
+        outer, u, none = np.zeros(self.n_outer), np.zeros(self.n_effects), np.array(np.nan)
+        return Mode(outer, u, none, none, outer, np.outer(outer, outer), np.outer(u, outer), none)
+
     def prepare(self) -> None:
         """Compile the programs now, side by side."""
-        counts = self.surface.compiled.data.counts[None]
-        outer, u = np.zeros((1, self.n_outer)), np.zeros((1, self.n_effects))
-        hessian, u_by_outer = outer[..., None] * outer, u[..., None] * outer
-        nowhere = Mode(outer, u, u[0], u[0], outer, hessian, u_by_outer, u[0])
+        counts, nowhere = self.surface.compiled.data.counts[None], pick(self.nowhere, None)
         tasks: list[Callable[[], object]] = [
             lambda: self.hessian(counts, nowhere, 0.0, self.n_outer),
             lambda: self.surface.expand(self.coefficients(nowhere)[0]),
-            lambda: self.at(counts, outer, u, 0.0, np.inf),
+            lambda: self.at(counts, nowhere.outer, nowhere.u, 0.0, np.inf),
         ]
-        list(workers.in_order(lambda task: task(), tasks, workers.how_many(None)))
+        workers.together(tasks)
 
     def coefficients(self, at: Mode) -> np.ndarray:
         """The solver's coefficients, followed by the effects b."""
@@ -121,7 +123,8 @@ class Marginal:
         if u_by_outer is not None:
             slopes[:, : self.n_effects, : self.n_outer] = u_by_outer
         request = Request(tolerance * each, np.tile([first, self.n_outer], (len(u), 1)), slopes)
-        jobs = Job(np.asarray(job.counts, float), outer, u, job.mu * each), request
+        table = self.surface.padded.tables(self.surface.compiled.data.released, job.table)
+        jobs = Job(table, outer, u, job.mu * each), request
         return runner(mode.find, self._model, jobs, exact=exact)
 
 

@@ -32,8 +32,8 @@ from jaxband._likelihood.problem import Problem
 from jaxband._likelihood.protocol import Statistics
 from jaxband._optimise import linear
 from jaxband._optimise.objective import expand
-from jaxband._random.runner import for_each
 from jaxband._runtime.arrays import A, Array, namespace
+from jaxband._runtime.runner import for_each
 
 #: The most steps for the effects. Newton's method needs under 10, so this only ends a failure.
 ITERATIONS = 80
@@ -67,7 +67,7 @@ class Pattern(NamedTuple):
 class Job(NamedTuple):
     """One table, and a point."""
 
-    counts: Array
+    table: Any  #: the counts; and inside the program, the trials and the counts
     outer: Array
     u: Array
     mu: Array  #: the barrier
@@ -112,7 +112,7 @@ def _evaluate(
 
     def curvature(eta: Array) -> tuple[Any, Any]:
         here = expand(problem, statistics, eta, mu)
-        return here.hessian(matrix), (here.value, here.loglik, here.gradient @ matrix)
+        return here.hessian(problem), (here.value, here.loglik, here.gradient @ matrix)
 
     eta = problem.predictors(jnp.concatenate([outer, root @ u]))
     hessian, pull_back, (value, loglik, slope) = jax.vjp(curvature, eta, has_aux=True)
@@ -171,15 +171,15 @@ class _Search(NamedTuple):
 
 @for_each
 def find(
-    model: tuple[Problem, Pattern, Array], given: tuple[Job, Request], *, exact: bool
+    model: tuple[Problem, Pattern], given: tuple[Job, Request], *, exact: bool
 ) -> tuple[Mode, Array]:
     """The mode, by Newton's method for u; and rows of the exact Hessian, with 0 in the others.
 
     Only an `exact` program gives such rows, one in each iteration, so its job must then be at the
     mode already. It is three times slower, but one loop for both halves the time of compiling.
     """
-    (problem, pattern, released), (job, request) = model, given
-    statistics, n = problem.likelihood.statistics(released, job.counts), len(job.outer)
+    (problem, pattern), (job, request) = model, given
+    statistics, n = problem.likelihood.statistics(*job.table), len(job.outer)
     first, stop = request.span
 
     def at(outer: Array, u: Array) -> tuple[Array, tuple[Mode, Array, Array]]:

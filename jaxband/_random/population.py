@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxband._errors import ModelError, whole
 from jaxband._fit.engine import Engine
-from jaxband._likelihood.programs import evaluate
 from jaxband._likelihood.simulation import LONGEST_RUN
 from jaxband._random.terms import Term
 
@@ -44,17 +43,6 @@ class Population(NamedTuple):
         joined = map(np.concatenate, zip(*runs, strict=True))
         return Drawn(*(part[first % LONGEST_RUN :][: stop - first] for part in joined))
 
-    def rows(self, eta: np.ndarray) -> np.ndarray:
-        """The labelled rows (table, row) at any number of predictors (table, row)."""
-        padded = np.pad(eta, ((0, -len(eta) % LONGEST_RUN), (0, 0)), mode="edge")
-        runs = np.split(padded, len(padded) // LONGEST_RUN)
-        return np.concatenate([self._evaluate(run)[0] for run in runs])[: len(eta)]
-
-    def _evaluate(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        compiled = self.engine.compiled
-        rows, cells = map(np.asarray, evaluate(compiled.problem, eta.T))
-        return compiled.labelled(rows.T), np.moveaxis(cells, -1, 0)
-
     def _run(self, seed: int, number: int, c_hat: float) -> Drawn:
         rng, compiled = np.random.default_rng([seed, STREAM, number]), self.engine.compiled
         columns = np.hstack([term.matrix.reshape(len(self.typical), -1) for term in self.terms])
@@ -63,7 +51,7 @@ class Population(NamedTuple):
             each = zip(self.terms, map(_root, self.covariances), strict=True)
             new = [rng.standard_normal((LONGEST_RUN, *term.shape)) @ root for term, root in each]
             effects[wanted] = np.hstack([one.reshape(LONGEST_RUN, -1) for one in new])[wanted]
-            rows, cells = self._evaluate(self.typical + effects @ columns.T)
+            rows, cells = self.engine.at_predictors(self.typical + effects @ columns.T)
             possible = (cells.sum(axis=(2, 3)) <= 1 + ROUNDING) & (cells >= 0).all(axis=(2, 3))
             if not (wanted := ~possible.all(axis=1)).any():
                 span = number * LONGEST_RUN, (number + 1) * LONGEST_RUN

@@ -53,6 +53,6 @@ def recentred(
     """The replicates, from the `refits` of tables that were drawn with these `effects`."""
     n, problem = source.engine.n_coefficients, fit.compiled.problem
     at = refits.coefficients + np.pad(fit.solution.coefficients[n:] - effects, ((0, 0), (n, 0)))
-    rates = source.rows(at @ problem.matrix.T + problem.offset)
+    rates = source.engine.at_predictors(at @ problem.matrix.T + problem.offset)[0]
     stays = np.isnan(refits.estimate) | (refits.status == BOUNDARY)
     return refits._replace(coefficients=at, estimate=np.where(stays, refits.estimate, rates))

@@ -5,16 +5,18 @@ from functools import cached_property
 from typing import Generic, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxband._design import padding
+from jaxband._design.layout import SPARE
+from jaxband._design.padding import grown
 from jaxband._fit.engine import Engine
+from jaxband._fit.padded import Padded
 from jaxband._likelihood.problem import Problem
 from jaxband._optimise.objective import expand
 from jaxband._random import terms
-from jaxband._random.runner import Runner, for_each
 from jaxband._runtime.arrays import A, Array, pick
+from jaxband._runtime.runner import Runner, for_each
 
 PADDING = 32  # columns: one program serves year effects in one rate for up to 32 years
 NO_BARRIER = 1e-12  # only enough to keep a cohort's chances from adding to more than 1
@@ -32,16 +34,13 @@ class Local(NamedTuple, Generic[A]):
 
 @for_each
 def _expand(problem: Problem, job: tuple[Array, ...]) -> Local:
-    eta, released, counts, mu, is_expected = job
-    likelihood = problem.likelihood
-    mean = likelihood.expected(released, likelihood.probabilities(problem.rates(eta)))
-    statistics = likelihood.statistics(released, jnp.where(is_expected, mean, counts))
-    here = expand(problem, statistics, eta, mu)
+    eta, trials, counts, mu = job
+    here = expand(problem, problem.likelihood.statistics(trials, counts), eta, mu)
     rates, push = jax.linearize(problem.reported, here.rates)
     return Local(
         here.loglik,
         here.gradient @ problem.matrix,
-        here.hessian(problem.matrix),
+        here.hessian(problem),
         rates,
         jax.vmap(push, 1, 1)(here.slope[:, None] * problem.matrix),
     )
@@ -62,10 +61,11 @@ class Surface:
         self._is_padded = runner is None
 
     @cached_property
-    def _problem_and_rows(self) -> tuple[Problem, np.ndarray]:
-        if self._is_padded:
-            return self.engine.problem, self.engine.rows
-        return self.engine.padded(padding.sizes(self.compiled.problem))
+    def padded(self) -> Padded:
+        """The fixed terms at the sizes of its programs."""
+        stack = self.engine.stack
+        sizes = (padding.standard if self._is_padded else padding.sizes)(stack.problem)
+        return Padded(stack.problem, stack.padded.plan._replace(sizes=sizes))
 
     def spare(self, size: int, multiple: int = PADDING) -> int:
         """How much padding an axis of this size gets."""
@@ -73,7 +73,7 @@ class Surface:
 
     def problem(self, columns: np.ndarray) -> Problem:
         """The problem with these columns (row, any) in place of its own."""
-        problem = self._problem_and_rows[0]
+        problem = self.padded.for_tables
         rows = len(problem.offset) - len(columns)
         return replace(problem, matrix=np.pad(columns, ((0, rows), (0, 0))))
 
@@ -91,13 +91,13 @@ class Surface:
         from `released` (table, cohort) at each point.
         """
         columns = self.matrix if along is None else along
-        n, rows, each = columns.shape[1], self._problem_and_rows[1], np.ones(len(at))
-        problem, own = self.problem(np.pad(columns, ((0, 0), (0, self.spare(n))))), self.matrix
-        eta = np.pad(at @ own.T, ((0, 0), (0, len(problem.offset) - len(own)))) + problem.offset
-        given = np.zeros((len(at), *self.compiled.data.counts.shape)) if counts is None else counts
-        tables = each[:, None] * released, np.asarray(given, float)
-        jobs = eta, *tables, mu * each, np.full(len(at), counts is None)
-        found = self.runner(_expand, problem, jobs)
+        n, eta = columns.shape[1], at @ self.matrix.T + self.compiled.problem.offset
+        problem = self.problem(np.pad(columns, ((0, 0), (0, self.spare(n)))))
+        if counts is None:
+            counts = self.padded.expected(released, self.engine.at_predictors(eta)[1])
+        eta, tables = grown(eta, SPARE, len(problem.offset)), self.padded.tables(released, counts)
+        found = self.runner(_expand, problem, (eta, *tables, np.full(len(at), mu)))
+        rows = np.arange(len(problem.probability))[self.padded.rows][self.engine.stack.places(0)]
         return Local(
             found.loglik,
             found.gradient[:, :n],

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxband._design import matrices
 from jaxband._design.blocks import Block
 from jaxband._design.compiler import Compiled, label_table
-from jaxband._errors import ModelError
+from jaxband._errors import ModelError, warn_of
 from jaxband._spec import formulas
 
 
@@ -95,7 +95,7 @@ def with_effects(compiled: Compiled, matrix: np.ndarray) -> Compiled:
     problem = compiled.problem
     more = (0, matrix.shape[1] - problem.matrix.shape[1])
     free, variance = np.pad(problem.free, more), np.pad(problem.variance, more)
-    return replace(compiled, problem=replace(problem, matrix=matrix, free=free, variance=variance))
+    return replace(compiled, widened=replace(problem, matrix=matrix, free=free, variance=variance))
 
 
 def labels(compiled: Compiled, names: list[str]) -> pd.DataFrame:
@@ -131,6 +131,7 @@ def _effects(compiled: Compiled, block: Block, term: formulas.RandomTerm) -> lis
             "varies. Leave the term out."
         )
     made = matrices.expand(formula, frame).columns
+    warn_of(made.doubts)
     codes = pd.factorize(pd.Series(levels))[0]
     rows = compiled.rows[block.name].start + np.flatnonzero(block.free)
     effects = []

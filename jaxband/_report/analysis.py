@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxband._design.compiler import label_table
 from jaxband._errors import JaxbandError, ModelError
-from jaxband._inference.comparison import Comparison
+from jaxband._inference.comparison import Comparison, of_fits
 from jaxband._inference.goodness import GoodnessOfFit, goodness_of_fit
 from jaxband._results.estimates import Result, report
 from jaxband._results.fit import Fit, MixedFit
@@ -143,7 +143,7 @@ def analyse(ranked: Comparison, c_hat_is_given: bool) -> Analysis:
     fits, names = zip(
         *sorted(pairs, key=lambda pair: (not pair[0].converged, pair[0].qaicc)), strict=True
     )
-    return replace(made, ranked=replace(ranked, fits=fits, _names=names))
+    return replace(made, ranked=of_fits(fits, names, ranked._left_out))
 
 
 def _check(ranked: Comparison) -> Check | None:

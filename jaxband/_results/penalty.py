@@ -8,28 +8,25 @@ likelihood, so it is a point on the profile (the penalty method; Nocedal and Wri
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, xlog1py, xlogy
 
 from jaxband._fit.maximum import Maximum
 from jaxband._likelihood.links import unit
 from jaxband._likelihood.problem import Problem
-from jaxband._likelihood.protocol import Likelihood, Statistics, xlog
-from jaxband._optimise import objective, programs, search
-from jaxband._optimise.objective import LAST_BARRIER, ORDINARY_TABLE
-from jaxband._optimise.programs import Start, starting
-from jaxband._runtime.arrays import Array, trailing
-from jaxband._runtime.cache import Program
-from jaxband._runtime.lanes import from_lanes, to_lanes
+from jaxband._likelihood.protocol import Derivatives, Likelihood, Statistics, xlog
+from jaxband._optimise import programs, runs, search
+from jaxband._optimise.objective import ORDINARY_TABLE
+from jaxband._optimise.programs import Start
+from jaxband._runtime.arrays import Array, pick, trailing
 
-LANES = 8  # points found side by side: both limits of four rates
 NEAR_BARRIER = 1e-3  # the first barrier from the fit's own maximum: low, so as to stay near
-STARTS = 3  # for a likelihood that is not concave; more are used only if these all fail
 
 
-class Penalised(Likelihood):
-    """A problem's likelihood plus the penalty. Its statistics are that one's, then a and b."""
+class Penalty(Likelihood):
+    """The penalty alone, on a problem's reported rows. Its statistics are a and b for each."""
 
     problem: Problem
 
@@ -37,38 +34,28 @@ class Penalised(Likelihood):
         return self.problem.likelihood.probabilities(rates)
 
     def log_likelihood(self, rates: Array, statistics: Statistics) -> Array:
-        *own, a, b = statistics
         u = unit(self.problem.reported(rates), trailing(self.problem.probability, rates))
-        penalty = (xlog(a, u) + xlog(b, 1 - u)).sum(0)
-        return self.problem.likelihood.log_likelihood(rates, tuple(own)) + penalty
+        return (xlog(statistics[-2], u) + xlog(statistics[-1], 1 - u)).sum(0)
 
     def constraints(self, rates: Array, statistics: Statistics) -> Array:
-        return self.problem.likelihood.constraints(rates, statistics[:-2])
+        return jnp.zeros(rates.shape[1:])
+
+
+class Penalised(Penalty):
+    """The problem's likelihood plus the penalty. The statistics of that one come first."""
+
+    def derivatives(
+        self, rates: Array, slope: Array, matrix: Array, statistics: Statistics, mu: Array
+    ) -> Derivatives:
+        penalty = Penalty(self.grid, self.interval, self.n_years, self.problem)
+        return jax.tree.map(
+            jnp.add,
+            self.problem.likelihood.derivatives(rates, slope, matrix, statistics[:-2], mu),
+            penalty.derivatives(rates, slope, matrix, statistics[-2:], mu),
+        )
 
     def is_constrained(self, statistics: Statistics) -> Array:
         return self.problem.likelihood.is_constrained(statistics[:-2])
-
-
-@Program
-def _maximise(
-    problem: Problem, table: tuple[Array, Array], penalty: tuple[Array, Array], start: Start
-) -> tuple[Array, Array, Array]:
-    """The reported rows, log L, and the penalised log L if it has converged, for each lane."""
-    own, lanes = problem.likelihood, jnp.ones(LANES)
-    data = objective.reduce(problem, *(part[..., None] * lanes for part in table))
-    both = data._replace(statistics=(*data.statistics, *to_lanes(penalty)))
-    penalised = Penalised(own.grid, own.interval, own.n_years, problem)
-    jobs = from_lanes(both), start
-    at, outcome = programs.climb.function(
-        replace(problem, likelihood=penalised), jnp.asarray(LANES), jobs, lanes=LANES
-    )
-    rates = problem.rates(problem.predictors(at.T))
-    height = penalised.log_likelihood(rates, both.statistics)
-    return (
-        problem.reported(rates),
-        own.log_likelihood(rates, data.statistics),
-        jnp.where(outcome == search.CONVERGED, height, -jnp.inf),
-    )
 
 
 class Points(NamedTuple):
@@ -85,36 +72,55 @@ def near(
 
     `strength` is the penalty's information on that scale.
     """
-    parts = []
-    for at in range(0, len(rows), LANES):
-        lanes = np.minimum(np.arange(at, at + LANES), len(rows) - 1)
-        parts.append(_block(fit, rows[lanes], targets[lanes], strength[lanes], device))
-    return Points(*np.concatenate(parts, axis=1)[:, : len(rows)])
-
-
-def _block(
-    fit: Maximum, rows: np.ndarray, targets: np.ndarray, strength: np.ndarray, device: Any
-) -> np.ndarray:
-    engine, lanes = fit.engine, np.arange(LANES)
-    penalty = np.zeros((2, LANES, len(engine.problem.probability)))
-    penalty[:, lanes, engine.rows[rows]] = strength / expit([-targets, targets])
-    table = (fit.data.released.astype(float), fit.data.counts.astype(float))
+    stack, padded, each = fit.engine.stack, fit.engine.stack.padded, np.arange(len(rows))
+    designs = padded.solver.designs.map_designs(lambda array: array[:1])
+    own, runner = designs.likelihood, padded.plan.stages.climb._replace(device=device)
+    penalised = replace(designs, likelihood=Penalised(own.grid, own.interval, own.n_years, designs))
+    data = padded.reduce(fit.data.released, fit.data.counts[None])
+    reported = np.arange(len(designs.probability))[padded.rows][stack.places(0)[rows]]
+    weights = strength / expit([-targets, targets])
+    penalty = weights[:, :, None] * (reported[:, None] == np.arange(len(designs.probability)))
     # A strong penalty adds to the rounding as more recoveries would.
-    last = max(1.0, strength.max() / max(fit.data.counts.sum(), ORDINARY_TABLE))
+    rounding = np.maximum(1.0, strength / max(fit.data.counts.sum(), ORDINARY_TABLE))
 
-    starts = [(engine.start(), search.FIRST_BARRIER), (fit.solution.coefficients, NEAR_BARRIER)]
-    starts += [(engine.start(1 + n), search.RESTART_BARRIER) for n in range(search.FIRST_RESTARTS)]
-    best, found = np.full(LANES, -np.inf), np.full((2, LANES), np.nan)
-    for attempt, (point, first) in enumerate(starts):
-        if attempt >= (1 if fit.compiled.concave else STARTS) and np.isfinite(best).all():
-            break
-        # Near a limit the penalty's rounding needs a higher last barrier, so attempts take turns.
-        barrier = last * (search.LAST_BARRIER_AFTER_FAILURE if attempt % 2 else LAST_BARRIER)
-        start = starting(engine.problem, np.tile(point, (LANES, 1)), first, barrier)
-        values, loglik, height = _maximise(
-            engine.problem, table, tuple(penalty), start, device=device
+    def solver(asked: search.Round) -> search.Attempt:
+        """Each point is a table of its own. The shortcut is from the fit's maximum."""
+        numbers, n = asked.numbers.tolist(), len(asked.tables)
+        is_shortcut = numbers[0] == search.SHORTCUT
+        starts = [
+            fit.solution.coefficients if is_shortcut else fit.engine.start(k) for k in numbers
+        ]
+        place, which = np.divmod(np.arange(n * len(numbers)), len(numbers))
+        point, at = asked.tables[place], padded.widened(np.array(starts))[which]
+        run = asked.runs(padded.widened(np.tile(stack.start, (n, 1))), padded.plan.sizes.rows)
+        run = run._replace(
+            first_barrier=np.where(is_shortcut, NEAR_BARRIER, run.first_barrier),
+            last_barrier=run.last_barrier * rounding[asked.tables],
         )
-        deviance = 2 * (fit.loglik - loglik) / fit.c_hat
-        found = np.where(height > best, [values[engine.rows[rows], lanes], deviance], found)
-        best = np.fmax(height, best)
-    return found
+
+        def jobs(own: np.ndarray) -> Start:
+            table = pick(data, 0 * own)
+            both = table._replace(statistics=(*table.statistics, *penalty[:, point[own]]))
+            return Start(0 * own, both, at[own], pick(run, place[own]))
+
+        end = runner.each(programs.climb, penalised, np.arange(len(at)), jobs)
+        eta = stack.predictors(0 * place, end.coefficients[:, : fit.engine.n_coefficients])
+        values = padded.evaluate(eta, stack.problem.link[0 * place])[0]
+        rates = np.full((len(at), len(designs.probability)), np.nan)
+        rates[:, padded.rows] = unit(values, stack.problem.probability)
+        found = values[np.arange(len(at)), stack.places(0)[rows[point]]]
+        attempt = search.Attempt(end.outcome, end.loglik, rates, place >= 0, found)
+        return jax.tree.map(lambda x: x.reshape(n, len(numbers), *x.shape[1:]), attempt)
+
+    best = search.multistart(
+        solver,
+        search.nothing(len(rows), len(designs.probability), np.nan),
+        each >= 0,
+        None,
+        concave=fit.compiled.concave,
+        first=search.SHORTCUT,
+    )
+    value = np.where(best.outcome == runs.CONVERGED, best.found, np.nan)
+    u = unit(value, fit.compiled.probability[rows])
+    loglik = best.loglik - xlogy(weights[0], u) - xlog1py(weights[1], -u)
+    return Points(value, 2 * (fit.loglik - loglik) / fit.c_hat)

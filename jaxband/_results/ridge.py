@@ -60,10 +60,9 @@ def _completed(flat: np.ndarray) -> np.ndarray:
 
 def _slide(fit: Maximum, steps: np.ndarray) -> list[np.ndarray]:
     """Other maxima, found by stepping each way along the ridge and climbing back on to it."""
-    data, engine, others = fit.data, fit.engine, []
+    data, engine = fit.data, fit.engine
     step = np.random.default_rng(0).uniform(*SLIDE, len(steps)) @ steps
-    for start in (fit.solution.coefficients + step, fit.solution.coefficients - step):
-        other = engine.maximise(data.released, data.counts, start, LAST_BARRIER)[0]
-        if other.converged and abs(other.loglik - fit.loglik) < TIE:
-            others.append(engine.at(other.coefficients)[0])
-    return others
+    starts = fit.solution.coefficients + np.array([step, -step])
+    ends = engine.maximise(data.released, data.counts, starts, LAST_BARRIER)
+    as_high = ends.converged & (abs(ends.loglik - fit.loglik) < TIE)
+    return list(engine.at(ends.coefficients)[0][as_high])

@@ -17,7 +17,8 @@ import pandas as pd
 
 from jaxband._design import blocks, effects
 from jaxband._design.bird_years import BirdYears
-from jaxband._design.compiler import SPARE, Compiled
+from jaxband._design.compiler import Compiled
+from jaxband._design.layout import SPARE
 from jaxband._errors import ModelError, choices
 from jaxband._likelihood import programs
 from jaxband._runtime.arrays import Array, namespace

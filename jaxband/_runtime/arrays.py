@@ -5,6 +5,9 @@ likelihood and the solver they come last, because a CPU vectorises the last axis
 short.
 """
 
+import math
+from collections.abc import Callable
+from functools import reduce
 from types import ModuleType
 from typing import TypeVar
 
@@ -19,6 +22,9 @@ A = TypeVar("A", bound=Array)
 T = TypeVar("T")
 
 MOST_SELECTED = 4  # up to this many values, selecting is faster than a gather, because it fuses
+#: A scatter is a loop with a turn for each index. A product with a matrix of 0s and 1s is faster
+#: while its work for each index, the places times the width of a value, is under this.
+MOST_MULTIPLIED = 2**13
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -42,6 +48,35 @@ def trailing(array: Array, like: Array, axes: int = 1) -> Array:
     return array.reshape(array.shape + (1,) * (like.ndim - axes))
 
 
+def aligned(array: Array, like: Array) -> Array:
+    """Give `array` unit axes until it has as many as `like`. It may have its own for the tables."""
+    return trailing(array, like, array.ndim)
+
+
+def either(condition: Array | bool, if_so: T, if_not: T) -> T:
+    """Choose between pytrees, for each entry of their first axes that `condition` has."""
+    if not isinstance(condition, jax.Array) and np.all(condition == (first := np.all(condition))):
+        return if_so if first else if_not
+    xp, chosen = namespace(condition), namespace(condition).asarray(condition)
+    return jax.tree.map(lambda a, b: xp.where(aligned(chosen, xp.asarray(a)), a, b), if_so, if_not)
+
+
+def branch(condition: Array | bool, if_so: Callable[[], T], if_not: Callable[[], T]) -> T:
+    """An `if` that also works inside a trace."""
+    if isinstance(condition, jax.Array):
+        return jax.lax.cond(condition, if_so, if_not)
+    return if_so() if condition else if_not()
+
+
+def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """A `while` loop that also works inside a trace."""
+    if isinstance(going(state), jax.Array):
+        return jax.lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
 def take(values: Array, index: Array) -> Array:
     """Index the first axis, with indices that the design has made and that need no check."""
     if len(values) > MOST_SELECTED:
@@ -57,10 +92,26 @@ def take(values: Array, index: Array) -> Array:
 
 def add_at(values: Array, index: Array, size: int) -> jax.Array:
     """The transpose of `take`: for each of `size` places, the sum of the values indexed to it."""
-    places = jax.ShapeDtypeStruct((size, *values.shape[index.ndim :]), values.dtype)
+    shape = values.shape[index.ndim :]
+    if index.ndim == 1 and max(size, len(index)) <= MOST_SELECTED:
+        places = trailing(jnp.arange(size), values)
+        return reduce(jnp.add, (jnp.where(places == at, one, 0.0) for at, one in zip(index, values, strict=True)))
+    if size * math.prod(shape) <= MOST_MULTIPLIED:
+        return jnp.tensordot(
+            1.0 * (trailing(jnp.arange(size), index, 0) == index), values, index.ndim
+        )
+    places = jax.ShapeDtypeStruct((size, *shape), values.dtype)
     return jax.linear_transpose(lambda x: take(x, index), places)(values)[0]
 
 
-def stored(array: Array) -> Array:
-    """The array itself, computed once. XLA repeats cheap work at each use, but never a division."""
-    return array / (0 * array + 1)
+def product(matrix: Array, array: Array, transposed: bool = False) -> jax.Array:
+    """A matrix (i, j), or one (lane, i, j) for each lane, times an array (j, ..., lane)."""
+    if matrix.ndim == 2:
+        return jnp.tensordot(matrix.T if transposed else matrix, array, 1)
+    # Work that XLA fuses with a change of layout is not vectorised, so it is kept apart.
+    return stored(jnp.einsum(f"l{'ji' if transposed else 'ij'},j...l->i...l", matrix, stored(array)))
+
+
+def stored(arrays: T) -> T:
+    """The arrays themselves, computed once and kept. XLA would repeat cheap work at each use."""
+    return jax.lax.optimization_barrier(arrays)

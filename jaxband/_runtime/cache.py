@@ -60,7 +60,7 @@ class Program(Generic[R]):
         key = (self, tree, kinds, device, quick, *sorted(static.items()))
 
         def make() -> Callable[..., R]:
-            with self._lock:
+            with self._lock, workers.compiling():
                 if (found := _kept.get(key)) is None:
                     _make_room()
                     lower = functools.partial(self.lower, *arguments, device=device, **static)
@@ -189,9 +189,10 @@ _IMPORTED_SOURCE = _source()
 def _options(quick: bool) -> dict[str, Any]:
     # Our operations are small and our threads are our own, so XLA's threads only get in the way.
     options: dict[str, Any] = {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,reduce-window-rewriter,cse_barrier_expander",
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     if not quick:
         return options | {"xla_cpu_prefer_vector_width": 512}

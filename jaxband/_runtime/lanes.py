@@ -9,8 +9,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxband._runtime.arrays import Array
+from jaxband._runtime.arrays import Array, pick, stored, take
 
 J = TypeVar("J")
 S = TypeVar("S")
@@ -34,6 +35,8 @@ def from_lanes(arrays: J) -> J:
 
 def in_blocks(function: Callable[[J], R], jobs: J, n: Array, lanes: int) -> R:
     """Apply a function to each block of `lanes` jobs. It returns the jobs on the first axis."""
+    if len(jax.tree.leaves(jobs)[0]) == lanes:
+        return function(to_lanes(jobs))
     blocks = jax.tree.map(lambda array: array.reshape(-1, lanes, *array.shape[1:]), jobs)
     one = jax.jit(lambda at: function(to_lanes(jax.tree.map(lambda array: array[at], blocks))))
 
@@ -48,33 +51,50 @@ def in_blocks(function: Callable[[J], R], jobs: J, n: Array, lanes: int) -> R:
 
 def with_refill(
     begin: Callable[[J], S],
-    advance: Callable[[S], S],
-    result: Callable[[S], tuple[Array, R]],
+    advance: Callable[[J, S], tuple[S, Array, R]],
     jobs: J,
     n: Array,
     lanes: int,
+    like: R,
 ) -> R:
-    """Iterate on each job until `result` says that it is done, and then give its lane to the next.
+    """Advance each job until it is done, and then give its lane to the next.
 
-    Under `vmap`, every lane would wait for the slowest.
+    `advance` gives the new state, whether the job is done, and its result, which is `like` one
+    job's. Under `vmap`, every lane would wait for the slowest.
     """
-    capacity = len(jax.tree.leaves(jobs)[0])
+    # Each array that is loaded or stored costs a kernel to compile, so they travel as one.
+    capacity, one = len(jax.tree.leaves(jobs)[0]), pick(jobs, 0)
+    queue = _packed(jobs, 0)
 
-    def load(job: Array) -> S:
-        return begin(to_lanes(jax.tree.map(lambda array: array[jnp.minimum(job, n - 1)], jobs)))
-
-    def step(carry: tuple[jax.Array, S, R]) -> tuple[jax.Array, S, R]:
-        job, state, results = carry
-        state = advance(state)
-        done, found = result(state)
-        place = jnp.where(done, job, capacity)
-        results = jax.tree.map(
-            lambda old, new: old.at[place].set(new, mode="drop"), results, from_lanes(found)
+    def step(carry: tuple[Array, Array, S, jax.Array]) -> tuple[Array, Array, S, jax.Array]:
+        job, fresh, state, results = carry
+        given = _unpacked(stored(take(queue, jnp.minimum(job, n - 1)).T), one, 1)
+        state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), begin(given), state)
+        state, done, found = advance(given, state)
+        results = results.at[jnp.where(done, job, capacity)].set(
+            _packed(found, -1).T, mode="drop", wrap_negative_indices=False
         )
-        job = jnp.where(done, job.max() + jnp.cumsum(done), job)
-        return job, jax.tree.map(lambda a, b: jnp.where(done, a, b), load(job), state), results
+        return jnp.where(done, job.max() + jnp.cumsum(done), job), done, state, results
 
-    job = jnp.arange(lanes)
-    state = load(job)
-    empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape[:-1]), x.dtype), result(state)[1])
-    return jax.lax.while_loop(lambda carry: carry[0].min() < n, step, (job, state, empty))[2]
+    block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape, lanes), x.dtype), one)
+    state = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin, block))
+    results = jnp.zeros((capacity, sum(map(np.size, jax.tree.leaves(like)))))
+    first = jnp.arange(lanes), jnp.ones(lanes, bool), state, results
+    return _unpacked(jax.lax.while_loop(lambda at: at[0].min() < n, step, first)[3], like, 0)
+
+
+def _packed(arrays: object, axis: int) -> jax.Array:
+    """One matrix of floats, for arrays that have the jobs on their first (0) or last (-1) axis."""
+    leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(arrays)]
+    shape = (len(leaves[0]), -1) if axis == 0 else (-1, leaves[0].shape[-1])
+    return jnp.concatenate([leaf.reshape(shape) for leaf in leaves], axis=axis + 1)
+
+
+def _unpacked(matrix: Array, like: J, axis: int) -> J:
+    """The reverse, for arrays `like` one job's, with the jobs on this axis of the matrix."""
+    leaves, tree = jax.tree.flatten(like)
+    ends, n = np.cumsum([np.size(leaf) for leaf in leaves]), matrix.shape[axis]
+    return tree.unflatten(
+        part.reshape((*leaf.shape, n) if axis else (n, *leaf.shape)).astype(leaf.dtype)
+        for part, leaf in zip(jnp.split(matrix, ends[:-1], axis=1 - axis), leaves, strict=True)
+    )

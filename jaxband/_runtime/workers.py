@@ -1,16 +1,17 @@
 """Spread work over cores and devices, with a progress bar."""
 
+import contextlib
 import itertools
 import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
-from tqdm import tqdm
 
 from jaxband._errors import ModelError, whole
 
@@ -23,7 +24,9 @@ POLL = 0.2
 #: Seconds before a progress bar appears: shorter work needs none.
 BAR_DELAY = 2
 
-_thread = threading.local()  # `cancelled` holds the events of all the work that a thread is part of
+#: `cancelled` holds the events of all the work that a thread is part of, and `bar` its progress bar.
+_thread = threading.local()
+_compiling: list[None] = []  # an entry for each program that is being compiled
 
 
 def home_device() -> Any:
@@ -72,8 +75,10 @@ def in_order(work: Callable[[T], R], items: Iterable[T], workers: int) -> Iterat
         while waiting:
             while not wait([waiting[0]], POLL).done:
                 stop_if_cancelled()
+                _show_compiling()
             result = waiting.popleft().result()
             waiting.extend(pool.submit(work, item) for item in itertools.islice(items, 1))
+            _show_compiling()
             yield result
     finally:
         cancelled.set()
@@ -86,19 +91,47 @@ def interruptibly(work: Callable[[], R]) -> R:
     return result
 
 
+def together(tasks: Sequence[Callable[[], R]]) -> list[R]:
+    """Do a few tasks side by side."""
+    return list(in_order(lambda task: task(), tasks, how_many(None)))
+
+
 def stop_if_cancelled() -> None:
     """End this thread's work if whoever asked for it has gone."""
     if any(event.is_set() for event in getattr(_thread, "cancelled", ())):
         raise CancelledError
 
 
-def progress_bar(total: int, unit: str, show: bool | None) -> Any:
+@contextlib.contextmanager
+def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Any]:
     """A bar on standard error. Unless `show` says, it appears for a person after two seconds."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        total=total,
-        unit=f" {unit}",
-        delay=0 if show else BAR_DELAY,
-        leave=bool(show),
-        disable=not (watched if show is None else show),
-    )
+    if not (watched if show is None else show):
+        yield SimpleNamespace(update=lambda done: None)
+        return
+    from tqdm import tqdm
+
+    delay, outer = 0 if show else BAR_DELAY, getattr(_thread, "bar", None)
+    with tqdm(total=total, unit=f" {unit}", delay=delay, leave=bool(show), miniters=0) as bar:
+        _thread.bar = bar
+        try:
+            yield bar
+        finally:
+            bar.set_postfix_str("", refresh=False)
+            _thread.bar = outer
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """While this lasts, any thread that waits says so on its progress bar."""
+    _compiling.append(None)
+    try:
+        yield
+    finally:
+        _compiling.pop()
+
+
+def _show_compiling() -> None:
+    if (bar := getattr(_thread, "bar", None)) is not None:
+        bar.set_postfix_str("compiling" if _compiling else "", refresh=False)
+        bar.update(0)

@@ -12,7 +12,7 @@ from jaxband._bayes.posterior import Posterior
 from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import Compiled, compile_model
 from jaxband._errors import DataError, JaxbandError, ModelError
-from jaxband._inference.comparison import Comparison
+from jaxband._inference.comparison import Comparison, of_fits
 from jaxband._io import limits
 from jaxband._io.files import File
 from jaxband._io.output import write_bytes, write_text
@@ -180,7 +180,7 @@ def _restored(kind: str, content: Record, own: Mapping[str, type[Model]]) -> Sav
         return results.to_fit(content, compiled(content))
     if not content["fits"]:
         raise ValueError("it has no fits")
-    return Comparison(
+    return of_fits(
         tuple(results.to_fit(one, compiled(one)) for one in content["fits"]),
         tuple(str(one["name"]) for one in content["fits"]),
         tuple(map(str, content["left_out"])),

@@ -8,7 +8,7 @@ from jaxband import __version__, _words
 from jaxband._bayes.posterior import Posterior
 from jaxband._design import points
 from jaxband._errors import DataError
-from jaxband._inference.comparison import Comparison
+from jaxband._inference.comparison import Comparison, of_fits
 from jaxband._io.output import ResultTable
 from jaxband._model import Model
 from jaxband._results.fit import Fit, MixedFit
@@ -50,7 +50,7 @@ def _sheets(result: Model | Fit | Comparison | Posterior) -> dict[str, pd.DataFr
         coefficients = result.summarise(result.draws[names])
         more = {"priors": result.priors.rename_axis("unknown").reset_index()}
     else:
-        ranked = Comparison((result,), (result.model.name,)) if isinstance(result, Fit) else result
+        ranked = of_fits([result], [result.model.name]) if isinstance(result, Fit) else result
         models, data, more = [fit.model for fit in ranked.fits], ranked.best.data, {}
         ranking = ranked.table.join(_models(models).drop(columns="model"))
         source = result if isinstance(result, Fit) else result.average()

@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxband._data import Recoveries
-from jaxband._design.compiler import Compiled, compile_model
-from jaxband._design.padding import Sizes
+from jaxband._design.compiler import compile_model
 from jaxband._fit import redraw, table
+from jaxband._fit.batch import Replicates
 from jaxband._fit.engine import Engine
-from jaxband._fit.fitter import BaseFitter, Reference
 from jaxband._likelihood.protocol import Source
 from jaxband._optimise.search import RESTARTS
 from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, FAILED, Solution
@@ -49,6 +48,7 @@ class Job:
     key: str
     device: Any
     restarts: int | None
+    replicates: int  #: in the whole study, by which its programs are chosen
     rules: str  #: the family's functions as they stood, which a global may since have changed
     model: Family = field(compare=False)
     expected: Recoveries = field(compare=False)
@@ -65,31 +65,24 @@ class Job:
         counts, rows = truth.draw(self.seed, first, stop, self.c_hat)
         return counts, lambda _, one, split=None: np.nan_to_num(truth.of_rows(one, split, rows))
 
-    def prepare(self, model: Compiled, size: Sizes | None = None) -> tuple[BaseFitter, Reference]:
-        """What fits its replicates."""
-        fitter = fitter_for(Engine(model), "observed", self.restarts, self.device, padded_to=size)
-        return fitter, fitter.reference(self.expected.counts)
-
-    def fit(
-        self, fitter: BaseFitter, reference: Reference, counts: np.ndarray, first: int
-    ) -> Solution:
+    def fit(self, fitter: Replicates, counts: np.ndarray, first: int) -> Solution:
         """Fit the replicates from number `first` on, each with its own outside figures."""
-        shifts = redraw.shifts(fitter.compiled, self.seed, first, first + len(counts))
-        return fitter.fit(counts, reference, shifts=shifts)
+        compiled = fitter.engine.compiled
+        return fitter.fit(counts, redraw.shifts(compiled, self.seed, first, first + len(counts)))
 
     def run(self, first: int, stop: int) -> list[np.ndarray]:
         """The `SUMS` (sum, row) of each piece from replicate `first` to `stop`."""
         with _preparing:
-            fitter, reference = _prepared(self, self.model)
+            fitter = _prepared(self, self.model)
         parts = []
         for at in range(first, stop, fitter.chunk):
             counts, centre = self.draw(at, min(at + fitter.chunk, stop))
-            found = self.fit(fitter, reference, counts, at)
+            found = self.fit(fitter, counts, at)
             true = np.broadcast_to(centre(self.centre, fitter.engine), found.se.shape)
             parts.append((*found[3:], true))
         estimate, se, status, true = map(np.concatenate, zip(*parts, strict=True))
         return [
-            sums(estimate[own], se[own], status[own], true[own], fitter.compiled.probability)
+            sums(estimate[own], se[own], status[own], true[own], fitter.engine.compiled.probability)
             for own in (slice(begin - first, end - first) for begin, end in spans(first, stop))
         ]
 
@@ -105,6 +98,7 @@ def job(
     centre: np.ndarray,
     c_hat: float,
     seed: int,
+    replicates: int,
     restarts: int | None,
     device: Any,
 ) -> Job:
@@ -137,15 +131,18 @@ def job(
     key = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
     rules = repr((compiled.interval, compiled.problem.implied))
     varying = truth if truth.spreads else None
-    return Job(key, device, restarts, rules, model, data, source, centre, c_hat, seed, varying)
+    return Job(
+        key, device, restarts, replicates, rules, model, data, source, centre, c_hat, seed, varying
+    )
 
 
 _preparing = threading.Lock()
 
 
 @functools.lru_cache(maxsize=8)
-def _prepared(job: Job, model: Family) -> tuple[BaseFitter, Reference]:
-    return job.prepare(compile_model(model, job.expected))
+def _prepared(job: Job, model: Family) -> Replicates:
+    engine, typical = Engine(compile_model(model, job.expected)), job.expected.counts
+    return fitter_for(engine, typical, job.replicates, restarts=job.restarts, device=job.device)
 
 
 def sums(estimate: Any, se: Any, status: Any, centre: Any, probability: Any) -> np.ndarray:

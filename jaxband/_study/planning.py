@@ -66,9 +66,9 @@ class Test:
         """The test's statistic on the expected table for these releases."""
         counts = self.truth.source.expected(released)
         null, general = (
-            fit.engine.maximise(released, counts, fit.solution.coefficients, first=WARM_BARRIER)[
-                0
-            ].loglik
+            fit.engine.maximise(
+                released, counts, fit.solution.coefficients, first=WARM_BARRIER
+            ).loglik
             for fit in self.fits
         )
         return max(2 * float(general - null), 0.0) / self.c_hat
@@ -116,9 +116,7 @@ def cv_margin(truth: Truth, fit: Maximum, targets: Any, c_hat: float) -> Margin:
         # Overdispersion costs as much as releasing fewer birds, and leaves outside figures alone.
         released = released / c_hat
         counts = truth.source.expected(released)
-        found = fit.engine.maximise(
-            released, counts, fit.solution.coefficients, first=LAST_BARRIER
-        )[0]
+        found = fit.engine.maximise(released, counts, fit.solution.coefficients, first=LAST_BARRIER)
         return np.log(
             wanted[rows] / np.nan_to_num(found.se / found.estimate, nan=NO_ESTIMATE)[rows]
         )

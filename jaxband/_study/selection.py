@@ -1,7 +1,7 @@
 """Rank a set of models in every replicate of a study, and follow the best one and the average.
 
-Each model is fitted to all the replicates as a batch. The models are padded to one size, so they
-share one compiled program.
+Each model is fitted to all the replicates as a batch. The models form stacks, as those of
+`compare` do.
 """
 
 import functools
@@ -13,13 +13,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxband._design import padding
 from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import compile_model
 from jaxband._errors import ModelError
+from jaxband._fit import sets
+from jaxband._fit.batch import OfFitter, Replicates
 from jaxband._fit.engine import Engine
-from jaxband._fit.fitter import BaseFitter, Reference
+from jaxband._fit.fitter import Fitter
 from jaxband._fit.maximum import aicc
+from jaxband._fit.stack import Stack
 from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, FAILED
 from jaxband._results import averaging, views
 from jaxband._study import pieces
@@ -64,10 +66,10 @@ class Contest:
         source, (counts, centre) = self.jobs[0].source, self.jobs[0].draw(first, stop)
         n = np.array([source.likelihood.sample_size(source.released, table) for table in counts])
         sums, criteria, lined_up = [], [], []
-        for job, (fitter, reference), rows in zip(self.jobs, prepared, self.index, strict=True):
-            found = job.fit(fitter, reference, counts, first)
+        for job, fitter, rows in zip(self.jobs, prepared, self.index, strict=True):
+            found = job.fit(fitter, counts, first)
             true = centre(job.centre, fitter.engine)
-            sums.append(pieces.sums(*found[3:], true, fitter.compiled.probability))
+            sums.append(pieces.sums(*found[3:], true, fitter.engine.compiled.probability))
             criteria.append(aicc(found.loglik, fitter.n_parameters, n))
             absent = zip(found[3:], (np.nan, np.nan, CONFOUNDED), strict=True)
             lined_up.append([np.where(rows < 0, blank, part[:, rows]) for part, blank in absent])
@@ -87,7 +89,7 @@ class Contest:
             np.where(has_error, np.sqrt(variance), np.nan),
             mixed.status,
         ]
-        true = centre(self.centre, prepared[0][0].engine, self.split)
+        true = centre(self.centre, prepared[0].engine, self.split)
         for parts in (chosen, averaged):
             blanks = zip(parts, (np.nan, np.nan, FAILED), strict=True)
             shown = [np.where(ranked[:, None], part, blank) for part, blank in blanks]
@@ -131,10 +133,15 @@ _preparing = threading.Lock()
 
 
 @functools.lru_cache(maxsize=2)
-def _prepared(contest: Contest, models: tuple[object, ...]) -> list[tuple[BaseFitter, Reference]]:
+def _prepared(contest: Contest, models: tuple[object, ...]) -> list[Replicates]:
     data = contest.jobs[0].expected
     classes = {job.model.age_classes for job in contest.jobs}
     birds = {number: BirdYears(data, number) for number in classes}
     each = [compile_model(job.model, data, birds[job.model.age_classes]) for job in contest.jobs]
-    sizes = padding.rounded(*(padding.sizes(one.problem) for one in each))
-    return [job.prepare(one, sizes) for job, one in zip(contest.jobs, each, strict=True)]
+    job, made = contest.jobs[0], dict[int, Replicates]()
+    for group in sets.groups(each, range(len(each))):
+        for places in group.shares(1):
+            stack = Stack([each[at] for at in places], group.common)
+            fitter = Fitter(stack, data.counts, job.replicates, False, job.restarts, job.device)
+            made |= {at: OfFitter(fitter, own, Engine(each[at])) for own, at in enumerate(places)}
+    return [made[at] for at in range(len(each))]

@@ -83,7 +83,7 @@ def study(
     replicates, seed = whole("replicates", replicates, 2), whole("seed", seed, 0)
     fitted: list[Any] = list(models) if isinstance(models, Iterable) else [models]
     device = tuple(device) if isinstance(device, list) else device
-    options = seed, checked_restarts(restarts), device
+    options = seed, replicates, checked_restarts(restarts), device
     fitted = list(dict.fromkeys(fitted)) if select else fitted
     # Each piece of work has the heads of its parts of the table: settings, labels and true values.
     plan: list[tuple[Work, list[tuple[dict[str, Any], pd.DataFrame, np.ndarray]]]] = []

@@ -1,0 +1,145 @@
+"""Which programs a job gets: their sizes, and how many jobs each takes at once.
+
+Compiling takes as long as some thousands of fits. So a short job is padded to programs that many
+others share, and only a long one gets programs of its own size. The choice can change the last
+digits of a result, and nothing else.
+"""
+
+import threading
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxband._design import padding
+from jaxband._design.layout import Layout
+from jaxband._design.padding import Sizes
+from jaxband._likelihood.problem import Problem
+from jaxband._optimise.solver import Stages
+from jaxband._runtime.lanes import fitting
+from jaxband._runtime.runner import Runner
+
+#: The time for which a user would rather wait than have a new set of programs compiled, in the
+#: units of `work`: about a second of CPU time, which is a third of what compiling takes.
+WORTH_COMPILING = 1e9
+#: A job that seems short may be one of many. So it borrows larger programs only if they waste less
+#: than this in each update of a block: a few milliseconds.
+MOST_WASTE = 4e6
+USUAL_UPDATES = 10  # the work of a fit that nothing is known of yet
+
+
+class Plan(NamedTuple):
+    """How a stack of designs is run."""
+
+    sizes: Sizes
+    designs: int  #: the places for them
+    stages: Stages
+    tables: Runner  #: for the programs that take or give whole tables
+    chunk: int  #: the most tables to search at once
+    whole: bool = False  #: whether the search is one program, which the host does not steer
+
+
+def work(sizes: Sizes) -> float:
+    """The time of one Newton update, roughly in nanoseconds on one core."""
+    by_row = max(sizes.rows, 2 * sizes.steps * sizes.tracks)
+    n = sizes.coefficients
+    return by_row * (100 + 7 * n + n * n / 12) + n**3 / 4
+
+
+_lock = threading.Lock()
+_in_use: dict[object, list[Sizes]] = {}  # for each kind of problem, in the order of first use
+
+
+def shared(problem: Problem) -> Plan:
+    """The programs that this process already has for such problems, or else standard ones."""
+    needs, own = padding.sizes(problem), padding.standard(problem)
+    kind = jax.tree.structure(replace(problem, likelihood=replace(problem.likelihood, n_years=0)))
+
+    def serves(sizes: Sizes) -> bool:
+        holds = all(room >= need for room, need in zip(sizes[:-1], needs, strict=False))
+        in_time = problem.likelihood.by_nodes or sizes.steps == needs.steps
+        holds &= _designs(sizes) >= len(problem.matrix)
+        return holds and in_time and _lanes(sizes) * (work(sizes) - work(own)) <= MOST_WASTE
+
+    with _lock:
+        known = _in_use.setdefault(kind, [])
+        if (sizes := next(filter(serves, known), None)) is None:
+            known.append(sizes := own)
+    sizes, lanes = sizes._replace(cohorts=own.cohorts), _lanes(sizes)
+    # A call cannot be interrupted, so it is kept to a few tenths of a second.
+    queue = Runner(fitting(2**21, _hessian(sizes), 1, 32 * lanes), lanes)
+    tables = fitting(2**15, sizes.cohorts * sizes.steps, 1, 32)
+    stages = Stages(queue, queue, Runner(lanes, lanes), matrices=True)
+    return Plan(sizes, _designs(sizes), stages, Runner(tables, tables), _chunk(sizes, 32 * lanes))
+
+
+def exact(problem: Problem, n_tables: int, device: Any) -> Plan:
+    """Programs of the problem's own size, for this many tables."""
+    sizes, n_designs = padding.sizes(problem), len(problem.matrix)
+    if device.platform != "cpu":
+        return on_device(problem, n_tables, device)
+    # Under 32 lanes vectorise badly, and a working array of 256 KB leaves room for the others.
+    lanes = max(_lanes(sizes), fitting(2**15, _hessian(sizes), 1, 128))
+    cheap = fitting(2**13, sizes.rows, lanes, 256) if n_designs == 1 else lanes
+    chunk = _chunk(sizes, 4096)
+    queue = fitting(2**21, _hessian(sizes), lanes, max(chunk, lanes))
+    stages = Stages(
+        approach=Runner(max(chunk, cheap), cheap, device),
+        climb=Runner(queue, min(lanes, 32), device),
+        summarise=Runner(queue, lanes, device),
+        matrices=False,
+    )
+    return Plan(sizes, n_designs, stages, Runner(chunk, min(chunk, 128), device), chunk)
+
+
+def on_device(problem: Problem, n_tables: int, device: Any) -> Plan:
+    """The whole search as one program, with no more places than the next power of 2 of tables."""
+    sizes = padding.sizes(problem)
+    each = max(_hessian(sizes), sizes.cohorts * sizes.steps)
+    # As many as fit in a few working arrays of 128 MB.
+    places = fitting(2**24, each, 1, min(2 ** max(n_tables - 1, 0).bit_length(), 2**14))
+    runner = Runner(places, places, device)
+    stages = Stages(runner, runner, runner, matrices=False)
+    return Plan(sizes, len(problem.matrix), stages, runner, places, whole=True)
+
+
+def for_job(problem: Problem, plan: Plan, n_tables: int, updates: float, device: Any) -> Plan:
+    """The shared `plan` on this device, unless the job's `updates` a table pay for a faster one."""
+    saved = n_tables * updates * (work(plan.sizes) - work(padding.sizes(problem)) / 2)
+    if device.platform != "cpu" or (saved > WORTH_COMPILING and plan.designs > 1):
+        return exact(problem, n_tables, device)
+    runners = (runner._replace(device=device) for runner in plan.stages[:3])
+    stages = Stages(*runners, plan.stages.matrices)  # type: ignore[call-arg]
+    return plan._replace(stages=stages, tables=plan.tables._replace(device=device))
+
+
+def most_designs(common: Layout, width: int) -> int:
+    """The most that a stack may have, on this layout and with this many coefficients."""
+    n_steps, n_tracks = common.likelihood.grid.successor.shape
+    needs = Sizes(common.starts[-1] + 1, width, n_tracks, 0, n_steps, 0)
+    return _designs(Sizes(*map(padding.round_up, needs, padding.SMALLEST)))
+
+
+def is_cheap(n_models: int, idle_rows: int) -> bool:
+    """Whether these models lose less time to so many idle rows than compiling would take."""
+    idle = padding.SMALLEST._replace(rows=idle_rows, steps=0)
+    return n_models * USUAL_UPDATES * work(idle) < WORTH_COMPILING
+
+
+def _designs(sizes: Sizes) -> int:
+    return 1 if _lanes(sizes) == 1 else 8 * _lanes(sizes)
+
+
+def _hessian(sizes: Sizes) -> int:
+    """The numbers in the largest working array of one Hessian."""
+    return max(sizes.rows, sizes.steps * sizes.tracks) * sizes.coefficients
+
+
+def _lanes(sizes: Sizes) -> int:
+    """32 lanes vectorise well. A large problem has fewer, since a single fit pays for them all."""
+    return fitting(2**17, _hessian(sizes), 1, 32)
+
+
+def _chunk(sizes: Sizes, most: int) -> int:
+    """As many tables as make 16 MB of counts."""
+    return fitting(2**21, sizes.cohorts * sizes.steps, 1, most)
