@@ -67,7 +67,7 @@ class BirdYears:
         return found
 
     def remembered(self, key: object, make: Callable[[], T]) -> T:
-        """The same for what the counts have no part in. It serves other tables of this design too."""
+        """The same for what the counts have no part in. It serves other tables of the design."""
         if (found := self._remembered.get(key)) is None:
             found = self._remembered[key] = make()
         return found

@@ -206,7 +206,7 @@ def build(birds: BirdYears, name: str, rate: Rate, parameter: Parameter, used: n
 def _doubts(
     birds: BirdYears, rate: Rate, formula: formulas.Formula, told_apart: set[str], place: str
 ) -> Iterator[str]:
-    """Where a formula tells apart birds that the table does not have, or may not mean what it says."""
+    """Where a formula tells apart birds that the table lacks, or may not mean what it says."""
     if "age" in formula.variables and birds.age_classes == 1:
         yield (
             f"{place} uses age, but there is one age class, so it has no effect. Give the table "

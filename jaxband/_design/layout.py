@@ -59,7 +59,7 @@ class Layout:
     implied: dict[str, Implied]
 
     def places(self, other: "Layout") -> np.ndarray:
-        """For each labelled row of a layout that this one refines, a reported row that copies it."""
+        """For each labelled row of a coarser layout, a reported row that copies it."""
         parts = [
             start + _corresponding(other.rows[name].in_force, rows.in_force)
             for (name, rows), start in zip(self.rows.items(), self.starts, strict=False)
@@ -107,7 +107,7 @@ def _build(birds: BirdYears, rules: Rules, rows: dict[str, Rows]) -> Layout:
 def stack(
     birds: BirdYears, layout: Layout, models: Sequence[Mapping[str, Block]], width: int = 0
 ) -> Problem:
-    """The designs of models with these blocks. Each has its free coefficients, and then its figures.
+    """The designs of models with these blocks. Each has its free coefficients, then its figures.
 
     The models must have the same links. The matrix has at least this `width`.
     """

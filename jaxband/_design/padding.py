@@ -1,7 +1,7 @@
-"""Pad a stack's arrays to standard sizes, so that one compiled program serves many models and tables.
+"""Pad a stack's arrays to standard sizes, so that one program serves many models and tables.
 
-Every addition is inert. Rows are fixed at the spare value, coefficients are not free, no bird enters
-the new tracks, the new years come before the first release, and the new cohorts are empty.
+Every addition is inert. Rows are fixed at the spare value, coefficients are not free, no bird
+enters the new tracks, the new years come before the first release, and the new cohorts are empty.
 """
 
 from dataclasses import replace

@@ -11,9 +11,8 @@ from jaxband._design.compiler import Compiled
 from jaxband._errors import ModelError, choices
 from jaxband._spec.parameters import by_labels, number
 
-#: A rate that is typically this small is a recovery rate. It gets less of the spread, or a cohort's
-#: chances would often add to more than 1.
-SMALL, SMALL_SPREAD = 0.2, 0.4
+#: A rate that is typically this small is a recovery rate.
+SMALL = 0.2
 LARGE_SHARE = 0.3  # of the lowering, for survival, which adds less to a cohort's total
 
 
@@ -42,13 +41,12 @@ class Typical:
             self.n_draws += widths[which] + (widths[which] > 0)
 
     def near(
-        self, models: np.ndarray, seed: int, draw: int, spread: float, lower: float, wide: bool
+        self, models: np.ndarray, seed: int, draw: int, spread: float, small: float, lower: float
     ) -> np.ndarray:
         """Coefficients for each of these models, with the rates' odds scattered by `spread`.
 
-        A point depends only on its model, the seed, and which `draw` of that seed it is. The smaller
-        rates are those of recovery. Their odds are divided by exp(`lower`), and are scattered less
-        unless they too are to be `wide`.
+        A point depends only on its model, the seed, and which `draw` of that seed it is. Recovery
+        rates get the share `small` of the spread, and their odds are divided by exp(`lower`).
         """
         rates, found = self.rate[models], self.against_offset[models]
         first = draw * self.n_draws[models, None]
@@ -57,7 +55,7 @@ class Typical:
         scatter = random[first + self.own_draw[models]] + random[first + self.shared_draw[models]]
         for at, block in enumerate(self.blocks):
             start, positive, own = block.rate.start, block.rate.positive, rates == at
-            share = 1 if wide or start > SMALL else SMALL_SPREAD
+            share = 1 if start > SMALL else small
             odds = np.exp(share * scatter[own] - lower * (1 if start <= 1 / 2 else LARGE_SHARE))
             odds *= start if positive else start / (1 - start)
             # The solver's coefficients are themselves the predictors of some of the rows.

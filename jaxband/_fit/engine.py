@@ -28,7 +28,7 @@ class Engine:
         return Stack([self.compiled])
 
     def at(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The labelled rows and the cells (..., cohort, year, mode), at the solver's coefficients."""
+        """The labelled rows and the cells (..., cohort, year, mode) at these coefficients."""
         problem = self.compiled.problem
         return self.at_predictors(coefficients @ problem.matrix.T + problem.offset)
 
@@ -54,7 +54,7 @@ class Engine:
 
     def interior(self, spread: float, seed: int) -> np.ndarray:
         """A random but repeatable point at which every probability is in range."""
-        return self.stack.interior(self.stack.all, spread, seed)[0]
+        return self.stack.near(self.stack.all, spread, seed)[0]
 
     def start(self, number: int = 0) -> np.ndarray:
         """Where every fit begins, or one of the scattered restarts."""

@@ -118,7 +118,7 @@ class Padded:
     def errors(
         self, design: np.ndarray, data: Data, at: np.ndarray, parts: Sequence[str], **more: Any
     ) -> list[np.ndarray]:
-        """The ``se``, or any of the `Matrices`, at some points. `more` has other fields of `Point`."""
+        """The ``se``, or any of the `Matrices`, at points with `more` fields of `Point`."""
         points, stages, n = self._points(design, data, at, **more), self.plan.stages, self._n
 
         def keep(jobs: np.ndarray, found: Any) -> list[np.ndarray]:

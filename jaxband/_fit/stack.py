@@ -1,10 +1,10 @@
 """Models of one table that share a layout, and all that is known of them before the counts.
 
-A single fit, and a batch, have a stack of one. A *design* is a model's place in the stack. Rows are the reported
-rows of the layout, and there are as many coefficients as the largest model has.
+A single fit, and a batch, have a stack of one. A *design* is a model's place in the stack. Rows are
+the reported rows of the layout, and there are as many coefficients as the largest model has.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,11 @@ from jaxband._runtime.arrays import Array, namespace, pick
 #: How far random points lie from the family's typical rates, in log odds: for the test of rank,
 #: enough that no two rates are equal by accident; for restarts, enough to cover 0.05 to 0.95.
 NEARBY, SCATTERED = 0.5, 3.0
+#: Recovery rates get this share of it, or a cohort's chances would often add to more than 1.
+SMALL_SHARE = 0.4
+#: Where only the links bend a model, its other maxima have the survival of some ages or years at 1.
+#: So there the restarts after the first few scatter survival to its limits, and hardly the rest.
+FIRST_FEW, TO_THE_LIMITS = 2, (2 * SCATTERED, 0.1)
 #: A random point may give a cohort chances that add to more than 1. Each further try is this much
 #: nearer to the typical rates, and after the first few has lower recovery rates too.
 TRIES, NEARER, PLAIN_TRIES = 24, 0.7, 3
@@ -109,20 +114,26 @@ class Stack:
         first = np.unique(which, return_index=True)[1]
         return *self.padded.evaluate(eta[first], link[first]), which
 
-    def interior(
-        self, design: np.ndarray, spread: float, seed: np.ndarray | int, wide: int | None = None
-    ) -> np.ndarray:
-        """Random but repeatable points at which every probability is in range.
+    def near(self, design: np.ndarray, spread: float, seed: int) -> np.ndarray:
+        """A random but repeatable point for each design, at which every probability is in range."""
+        return self._interior(design, seed, lambda _: (spread, SMALL_SHARE))
 
-        Seeds above `wide` scatter the recovery rates as far as the others.
-        """
+    def _interior(
+        self,
+        design: np.ndarray,
+        seed: np.ndarray | int,
+        spread: Callable[[int], tuple[float, float]],
+    ) -> np.ndarray:
+        """For each seed, `spread` gives the scatter, and the recovery rates' share of it."""
         problem, seeds = self.problem, np.broadcast_to(seed, design.shape)
         found, left = np.zeros((len(design), problem.matrix.shape[2])), np.arange(len(design))
         for attempt in range(TRIES):
-            scatter = spread * NEARER**attempt, max(attempt / PLAIN_TRIES - 1, 0)
+            nearer, lower = NEARER**attempt, max(attempt / PLAIN_TRIES - 1, 0)
             for one in np.unique(seeds[left]).tolist():
-                own, is_wide = left[seeds[left] == one], wide is not None and one > wide
-                found[own] = self._typical.near(design[own], one, attempt, *scatter, is_wide)
+                own, (scatter, small) = left[seeds[left] == one], spread(one)
+                found[own] = self._typical.near(
+                    design[own], one, attempt, scatter * nearer, small, lower
+                )
             rows, cells, which = self._at(design[left], found[left])
             inside = ((rows > 0) & ((rows < 1) | ~problem.probability))[:, : problem.link.shape[1]]
             valid = cells.min((1, 2, 3)) >= 0
@@ -140,7 +151,7 @@ class Stack:
     @cached_property
     def start(self) -> np.ndarray:
         """Start 0 of each design. No table changes it."""
-        return self.interior(self.all, 0.0, 0)
+        return self.near(self.all, 0.0, 0)
 
     @cached_property
     def _at_start(self) -> tuple[np.ndarray, ...]:
@@ -151,10 +162,15 @@ class Stack:
         pairs, which = np.unique(number * len(self.all) + design, return_inverse=True)
         if new := [pair for pair in pairs.tolist() if pair not in self._scattered]:
             numbers, designs = np.divmod(new, len(self.all))
-            wide = None if self.layout.rules.log_linear else ROUND
-            found = self.interior(designs, SCATTERED, numbers, wide)
+            found = self._interior(designs, numbers, self._spread)
             self._scattered.update(zip(new, found, strict=True))
         return np.array([self._scattered[pair] for pair in pairs.tolist()])[which]
+
+    def _spread(self, number: int) -> tuple[float, float]:
+        if self.layout.rules.log_linear:
+            return TO_THE_LIMITS if number > FIRST_FEW else (SCATTERED, SMALL_SHARE)
+        # In Seber's form a reporting rate can go to 1 as well, which the second round tries.
+        return SCATTERED, 1.0 if number > ROUND else SMALL_SHARE
 
     def check_possible(self) -> None:
         """Refuse a table without recoveries, or with some that a model rules out."""
@@ -216,7 +232,7 @@ class Stack:
         return [self._axes[at] for at in design.tolist()]
 
     def _axes_at(self, design: np.ndarray, seed: int) -> list[rank.Axes]:
-        at = self.interior(design, NEARBY, seed)
+        at = self.near(design, NEARBY, seed)
         _, cells, which = self._at(design, at)
         released = NOMINAL_RELEASE * self.models[0].birds.informative
         data = pick(self.padded.reduce(released, self.padded.expected(released, cells)), which)

@@ -30,7 +30,9 @@ class Slopes(NamedTuple):
     """How the reported rows change."""
 
     own: Array  #: (row, ...): each rate with its predictor
-    implied: tuple[Array, ...]  #: (slot, implied row, ...) each: an implied rate with those behind it
+    implied: tuple[
+        Array, ...
+    ]  #: (slot, implied row, ...) each: an implied rate with those behind it
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +100,9 @@ class Problem:
     def slopes(self, rates: Array, slope: Array) -> Slopes:
         """At these rates, given the `slope` of each in its predictor."""
         each = zip(self.implied, self.implied_rows, strict=True)
-        partials = (jax.grad(lambda x, f=f: f(list(x)).sum())(take(rates, rows)) for f, rows in each)
+        partials = (
+            jax.grad(lambda x, f=f: f(list(x)).sum())(take(rates, rows)) for f, rows in each
+        )
         return Slopes(slope, tuple(partials))
 
     def change(self, slopes: Slopes, by: Array) -> Array:

@@ -139,7 +139,10 @@ class DeadRecoveries(Likelihood):
             lambda at: along_columns(*at, axis=1),
             (stored((g_x * scale).swapaxes(0, 1)), design),
         )[1]
-        half = along_columns(within, design.swapaxes(0, 1), axis=3) + across[:, :, :, None] * d_chi_next
+        half = (
+            along_columns(within, design.swapaxes(0, 1), axis=3)
+            + across[:, :, :, None] * d_chi_next
+        )
         log_never = jnp.log(never)
         return Derivatives(
             loglik=(recovered(counts, survival, recovery) + counts.lost * log_never).sum((0, 1)),
@@ -203,7 +206,9 @@ class DeadRecoveries(Likelihood):
         def step(arriving: list[Array], at: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
             successor, factors, terms = at
             now = list(map(jnp.add, terms, arriving))
-            return [add_at(a * x, successor, len(x)) for a, x in zip(factors, now, strict=True)], now
+            return [
+                add_at(a * x, successor, len(x)) for a, x in zip(factors, now, strict=True)
+            ], now
 
         none = [jnp.zeros_like(term[0]) for term in terms]
         return jax.lax.scan(step, none, (self.grid.successor, factors, terms))[1]

@@ -52,7 +52,7 @@ def begin(start: Array) -> Memory:
 
 
 def advance(problem: Problem, data: Data, run: Run, metric: Array, memory: Memory) -> Memory:
-    """A few steps at the run's first barrier, with the `metric` at its fallback. Ended runs wait."""
+    """A few steps at the run's first barrier, with the `metric` of its fallback."""
     enough = MARGIN * TOLERANCE * LAST_BARRIER * data.scale
 
     def one_step(_: Array, memory: Memory) -> Memory:

@@ -81,8 +81,8 @@ class BarrierNewton(jaxopt.base.IterativeSolver):
 
     It stops when the stopping rule is met for the second time, so that the last Hessian is that of
     the maximum and not of the point one step before. Each table has its own outcome, because
-    jaxopt's single error would take a NaN for convergence. For the same reason its loop is not used:
-    `programs.climb` calls `update`, and gives a lane to the next run when one has stopped.
+    jaxopt's single error would take a NaN for convergence. For the same reason its loop is not
+    used: `programs.climb` calls `update`, and gives a lane to the next run when one has stopped.
     """
 
     problem: Problem
@@ -169,7 +169,9 @@ def _propose(
     n_binding = jnp.abs((here.barrier_gradient * tangent_rows).sum(0))
     fall = jnp.where(constrained, BARRIER_FALL_IF_CONSTRAINED, BARRIER_FALL)
     centred = light & (decrement < jnp.where(constrained, CENTRED_IF_CONSTRAINED, CENTRED) * mu)
-    kept = jnp.minimum(1 / fall, jnp.where(constrained, n_binding, jnp.minimum(jnp.sqrt(mu), n_binding)))
+    kept = jnp.minimum(
+        1 / fall, jnp.where(constrained, n_binding, jnp.minimum(jnp.sqrt(mu), n_binding))
+    )
     next_mu = jnp.where(centred, jnp.maximum(mu * kept, last), mu)
     along = next_mu / mu - 1
     step, rows = corrector + along * tangent, corrector_rows + along * tangent_rows

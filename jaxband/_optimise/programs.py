@@ -1,8 +1,8 @@
 """The optimiser's stages, as the programs that are compiled and that a `Runner` calls.
 
 Each takes a stack of designs and any jobs. A job is a design, a table and a point, so the same
-programs serve a single fit, its restarts, a batch and a model set. Jobs and results have the jobs on
-their first axis.
+programs serve a single fit, its restarts, a batch and a model set. Jobs and results have the jobs
+on their first axis.
 """
 
 from typing import Any, Generic, NamedTuple

@@ -98,7 +98,7 @@ class Solver:
         scattered: Callable[[Array, Array], Array],
         restarts: int | None,
     ) -> Found:
-        """The highest maximum of each table. `scattered` gives the starts for designs and numbers."""
+        """The highest maximum of each table. `scattered` gives starts by design and number."""
         best = search.multistart(
             lambda asked: self._round(asked, tables, guide, scattered),
             self._nothing(len(tables.valid)),

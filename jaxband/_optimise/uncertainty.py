@@ -81,7 +81,7 @@ class Summary(NamedTuple):
 def summarise(
     problem: Problem, coefficients: Array, here: Expansion, mu: Array, found: Errors
 ) -> Summary:
-    """Judge each row at a point (coefficient, table), and take Newton's last step if it is short."""
+    """Judge each row at a point (coefficient, table), and take Newton's last step if short."""
     probability = trailing(problem.probability, coefficients)
     reported = problem.reported(here.rates)
     u, to_unit = unit(reported, probability), unit_slope(reported, probability)
@@ -94,13 +94,17 @@ def summarise(
     stationary &= jnp.isfinite(here.value)
     step = jnp.where(stationary, step, 0)
 
-    elasticity = problem.change(found.slopes, problem.to_rows(tangent)) * to_unit * (1 - 2 * u) / distance
+    elasticity = (
+        problem.change(found.slopes, problem.to_rows(tangent)) * to_unit * (1 - 2 * u) / distance
+    )
     at_limit = (distance < AT_LIMIT) | ((elasticity > TOUCHING) & (distance < NEAR_LIMIT))
     share = RIDGE * mu * found.variance * to_unit**2 / distance
     most = jnp.where(at_limit, CONFOUNDED_SHARE_AT_LIMIT, CONFOUNDED_SHARE)
     confounded = (share > most) & (distance >= AT_LIMIT)
     limit = jnp.where(u < 1 / 2, 0.0, jnp.where(probability, 1.0, jnp.inf))
-    estimate = jnp.where(at_limit, limit, reported + problem.change(found.slopes, problem.to_rows(step)))
+    estimate = jnp.where(
+        at_limit, limit, reported + problem.change(found.slopes, problem.to_rows(step))
+    )
     estimate, confounded, at_limit = stored((estimate, confounded, at_limit))
     solution = Solution(
         coefficients=(coefficients + step).T,

@@ -95,7 +95,10 @@ def add_at(values: Array, index: Array, size: int) -> jax.Array:
     shape = values.shape[index.ndim :]
     if index.ndim == 1 and max(size, len(index)) <= MOST_SELECTED:
         places = trailing(jnp.arange(size), values)
-        return reduce(jnp.add, (jnp.where(places == at, one, 0.0) for at, one in zip(index, values, strict=True)))
+        return reduce(
+            jnp.add,
+            (jnp.where(places == at, one, 0.0) for at, one in zip(index, values, strict=True)),
+        )
     if size * math.prod(shape) <= MOST_MULTIPLIED:
         return jnp.tensordot(
             1.0 * (trailing(jnp.arange(size), index, 0) == index), values, index.ndim
@@ -109,7 +112,9 @@ def product(matrix: Array, array: Array, transposed: bool = False) -> jax.Array:
     if matrix.ndim == 2:
         return jnp.tensordot(matrix.T if transposed else matrix, array, 1)
     # Work that XLA fuses with a change of layout is not vectorised, so it is kept apart.
-    return stored(jnp.einsum(f"l{'ji' if transposed else 'ij'},j...l->i...l", matrix, stored(array)))
+    return stored(
+        jnp.einsum(f"l{'ji' if transposed else 'ij'},j...l->i...l", matrix, stored(array))
+    )
 
 
 def stored(arrays: T) -> T:

@@ -186,12 +186,23 @@ def _source() -> str:
 _IMPORTED_SOURCE = _source()
 
 
+#: XLA's passes that do us harm. Our threads are our own, so XLA's only get in the way. The next two
+#: split each sum over rows, and each running sum, into several kernels, which all take time to
+#: compile. The last would remove the barriers of `arrays.stored` before XLA fuses kernels.
+UNWANTED_PASSES = (
+    "cpu-parallel-task-assigner",
+    "tree_reduction_rewriter",
+    "reduce-window-rewriter",
+    "cse_barrier_expander",
+)
+
+
 def _options(quick: bool) -> dict[str, Any]:
-    # Our operations are small and our threads are our own, so XLA's threads only get in the way.
     options: dict[str, Any] = {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,reduce-window-rewriter,cse_barrier_expander",
+        "xla_disable_hlo_passes": ",".join(UNWANTED_PASSES),
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        # Kernels run one after another, so the order that keeps least in the cache is best.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     if not quick:

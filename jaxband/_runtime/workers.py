@@ -24,7 +24,7 @@ POLL = 0.2
 #: Seconds before a progress bar appears: shorter work needs none.
 BAR_DELAY = 2
 
-#: `cancelled` holds the events of all the work that a thread is part of, and `bar` its progress bar.
+#: `cancelled` holds the events of all the work that a thread is part of; `bar` is its progress bar.
 _thread = threading.local()
 _compiling: list[None] = []  # an entry for each program that is being compiled
 
