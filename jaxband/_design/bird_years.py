@@ -235,7 +235,7 @@ def _of_design(data: Recoveries, age_classes: int | None) -> dict[object, Any]:
     given = {one.name: getattr(data, one.name) for one in dataclasses.fields(data)}
     given |= {"released": data.released > 0, "counts": None, "histories": None}
     try:
-        remembered = _memory(type(data), age_classes, pickle.dumps(given))
+        remembered = _memory(age_classes, pickle.dumps((type(data), given)))
     except (pickle.PicklingError, AttributeError, TypeError):  # a label of the user's own class
         return {}
     if len(remembered) > MOST_REMEMBERED:

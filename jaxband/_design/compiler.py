@@ -213,7 +213,7 @@ def _rules(model: Family, birds: BirdYears) -> Rules:
     slots, facts = _slots(model, data), _facts(model, birds)
     settings = tuple((name, getattr(model, name)) for name in model._settings)
     # A user's function may read globals that have changed since it was last traced.
-    traced = _traced if family.__module__.startswith("jaxband.") else _traced.__wrapped__
+    traced: Any = _traced if family.__module__.startswith("jaxband.") else _traced.__wrapped__
     given = tuple(slots.items()), tuple(sorted(facts)), _mode_order(model, data), settings
     intervals, implied = traced(family, *given, isinstance(data, Encounters))
     used = np.any([effects.used(rule, birds, facts) for rule in intervals], axis=0)

@@ -58,7 +58,7 @@ def check_sufficient(model: Family, data: Recoveries, labels: Iterable[str]) -> 
     if not (isinstance(data, Encounters) and data._pooled):
         return
     labels = set(labels)
-    needed = [label for label in ("cohort", "Age", "new") if label in labels]
+    needed: list[str] = [label for label in ("cohort", "Age", "new") if label in labels]
     if "age" in labels and (model.age_classes or 1) > _classes(data):
         needed.append(f"{model.age_classes} age classes")
     if needed:

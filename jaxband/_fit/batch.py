@@ -104,7 +104,7 @@ class Replicates(ABC):
         """The solutions for counts (table, cohort, year, mode), as in `Fitter.fit`."""
 
     def in_pieces(
-        self, work: Callable[[int, int], T], n: int, bar: Any, threads: int | None = None
+        self, work: Callable[[int, int], T], n: int, bar: Any = None, threads: int | None = None
     ) -> list[T]:
         """Do `work(first, stop)` over n replicates. Each thread gets an equal share."""
         threads = workers.how_many(threads, self.devices)
@@ -114,7 +114,8 @@ class Replicates(ABC):
         done = workers.in_order(lambda span: work(*span), spans, threads)
         for result, (first, stop) in zip(done, spans, strict=True):
             results.append(result)
-            bar.update(stop - first)
+            if bar is not None:
+                bar.update(stop - first)
         return results
 
 

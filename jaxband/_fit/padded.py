@@ -37,7 +37,8 @@ class Padded:
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.plan, self.likelihood = plan, problem.likelihood
         self.designs = padding.pad(problem, plan.sizes)
-        _, self._n_rows, self._n = problem.matrix.shape
+        self._n_rows: int = problem.matrix.shape[1]
+        self._n: int = problem.matrix.shape[2]
         places = padding.places(problem, plan.sizes)
         #: Where the reported rows now stand.
         self.rows = slice(len(places)) if places[-1] < len(places) else places
@@ -63,15 +64,9 @@ class Padded:
         key = self.plan, climb, jax.tree.structure(self.designs)
         if key in _prepared or self.plan.whole:
             return
-        (designs, stages), data, at = (
-            vars(self.solver).values(),
-            pick(data, slice(1)),
-            np.zeros((1, 0)),
-        )
-        start, point = (
-            self.starts(np.zeros(1, int), data, at),
-            self._points(np.zeros(1, int), data, at),
-        )
+        designs, stages = self.solver.designs, self.plan.stages
+        job = np.zeros(1, int), pick(data, slice(1)), np.zeros((1, 0))
+        start, point = self.starts(*job), self._points(*job)
         metrics = np.broadcast_to(0.0, (self.plan.designs, *[self.plan.sizes.coefficients] * 2))
         tasks: list[Callable[[], object]] = [
             partial(
@@ -83,7 +78,7 @@ class Padded:
         workers.together(tasks)
         _prepared.add(key)
 
-    def evaluate(self, eta: np.ndarray, link: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, eta: np.ndarray, link: Array) -> tuple[np.ndarray, np.ndarray]:
         """The reported rows, and the cells (job, cohort, year, mode), for predictors and links."""
         n_rows, own = self.plan.sizes.rows, self.likelihood
         cells = np.s_[:, : len(own.grid.path), -own.n_years :]
@@ -116,13 +111,13 @@ class Padded:
         return np.moveaxis(np.asarray(counts), -1, 0)
 
     def errors(
-        self, design: np.ndarray, data: Data, at: np.ndarray, parts: Sequence[str], **more: Any
+        self, design: np.ndarray, data: Data, at: Array, parts: Sequence[str], **more: Any
     ) -> list[np.ndarray]:
         """The ``se``, or any of the `Matrices`, at points with `more` fields of `Point`."""
         points, stages, n = self._points(design, data, at, **more), self.plan.stages, self._n
 
-        def keep(jobs: np.ndarray, found: Any) -> list[np.ndarray]:
-            def jacobian() -> np.ndarray:
+        def keep(jobs: Array, found: Any) -> list[np.ndarray]:
+            def jacobian() -> Array:
                 slopes = jax.tree.map(lambda x: np.moveaxis(x, 0, -1), found[2][2])
                 columns = self.designs.matrix[design[jobs], :, :n].swapaxes(0, 1)
                 return self.designs.change(slopes, columns)[self.rows].swapaxes(0, 1)
@@ -148,15 +143,13 @@ class Padded:
         self,
         design: np.ndarray,
         data: Data,
-        at: np.ndarray,
+        at: Array,
         barrier: Array | float = 0.0,
         held: np.ndarray | None = None,
         damping: float = 0.0,
     ) -> Point:
-        zeros, held = (
-            np.zeros(len(design)),
-            np.zeros((len(design), 0), bool) if held is None else held,
-        )
+        zeros = np.zeros(len(design))
+        held = np.zeros((len(design), 0), bool) if held is None else held
         held = grown(held[:, : self._n_rows], False, self.plan.sizes.rows)
         return Point(design, data, self.widened(at), zeros + barrier, held, zeros + damping)
 
@@ -164,7 +157,7 @@ class Padded:
         self,
         design: np.ndarray,
         data: Data,
-        at: np.ndarray,
+        at: Array,
         first: float = 0.0,
         last: float = 0.0,
         iterations: int = 0,
@@ -175,7 +168,7 @@ class Padded:
         run = Run(at, zeros + first, zeros + last, zeros + iterations, rival, zeros + NO_LOGLIK)
         return Start(design, data, at, run)
 
-    def widened(self, coefficients: np.ndarray) -> np.ndarray:
+    def widened(self, coefficients: Array) -> np.ndarray:
         """Coefficients (..., coefficient) with the padded ones at 0."""
         return grown(coefficients, 0, self.plan.sizes.coefficients)
 

@@ -108,9 +108,11 @@ def for_job(problem: Problem, plan: Plan, n_tables: int, updates: float, device:
     saved = n_tables * updates * (work(plan.sizes) - work(padding.sizes(problem)) / 2)
     if device.platform != "cpu" or (saved > WORTH_COMPILING and plan.designs > 1):
         return exact(problem, n_tables, device)
-    runners = (runner._replace(device=device) for runner in plan.stages[:3])
-    stages = Stages(*runners, plan.stages.matrices)  # type: ignore[call-arg]
-    return plan._replace(stages=stages, tables=plan.tables._replace(device=device))
+    return jax.tree.map(
+        lambda part: part._replace(device=device) if isinstance(part, Runner) else part,
+        plan,
+        is_leaf=lambda part: isinstance(part, Runner),
+    )
 
 
 def most_designs(common: Layout, width: int) -> int:

@@ -73,9 +73,9 @@ class Stack:
         by_row = {name: getattr(solution, name)[..., rows] for name in ("estimate", "se", "status")}
         return solution._replace(coefficients=solution.coefficients[..., :n], **by_row)
 
-    def predictors(self, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def predictors(self, design: np.ndarray, coefficients: Array) -> np.ndarray:
         """The predictors (job, row) for each job's design and coefficients."""
-        matrix, offset = self.problem.matrix, self.problem.offset[design]
+        matrix, offset = np.asarray(self.problem.matrix), np.asarray(self.problem.offset)[design]
         if len(matrix) == 1:
             return coefficients @ matrix[0].T + offset
         return (matrix[design] @ coefficients[:, :, None])[..., 0] + offset
@@ -182,7 +182,7 @@ class Stack:
         _, cells, which = self._at_start
         if len(ruled_out := np.argwhere((data.counts > 0) & (cells == 0))):
             point, *cell = ruled_out[0]
-            name = self.models[np.argmax(which == point)].model.name
+            name = self.models[which.tolist().index(point)].model.name
             raise ModelError(
                 f"There are {data.counts[tuple(cell)]} recoveries for "
                 f"{data._describe_cell(*cell)}, but {name} makes them impossible. Check its fixed "
@@ -211,7 +211,7 @@ class Stack:
         A model that is short of full rank has a ridge through every point. So one that has a sharp
         maximum inside the range has full rank, and needs no further test.
         """
-        ranks, confounded = self.problem.free.sum(axis=1), np.zeros_like(self.fixed)
+        ranks, confounded = np.count_nonzero(self.problem.free, axis=1), np.zeros_like(self.fixed)
         sharp = found.converged & ((found.status == OK) | self.fixed).all(axis=1)
         for at, axes in zip(self.all[~sharp], self.identified(self.all[~sharp]), strict=True):
             ranks[at], confounded[at] = axes.rank, axes.confounded

@@ -30,9 +30,7 @@ class Slopes(NamedTuple):
     """How the reported rows change."""
 
     own: Array  #: (row, ...): each rate with its predictor
-    implied: tuple[
-        Array, ...
-    ]  #: (slot, implied row, ...) each: an implied rate with those behind it
+    implied: tuple[Array, ...]  #: (slot, implied row, ...) each: with the rates behind it
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +51,7 @@ class Problem:
     #: For each implied rate, its function of the rates (one array for each slot).
     implied: tuple[Callable[[Sequence[Array]], Array], ...] = field(metadata={"static": True})
 
-    def map_designs(self, function: Callable[[Any], Array]) -> "Problem":
+    def map_designs(self, function: Callable[[Any], Any]) -> "Problem":
         """The problem with a function applied to each array of its design."""
         return replace(self, **{name: function(getattr(self, name)) for name in OF_A_DESIGN})
 

@@ -14,7 +14,7 @@ So the work grows with the number of years, and not with its square.
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -203,12 +203,11 @@ class DeadRecoveries(Likelihood):
     def _forward(self, factors: Sequence[Array], terms: Sequence[Array]) -> list[Array]:
         """x = term + the sum of factor x over the nodes that lead here, for several pairs."""
 
-        def step(arriving: list[Array], at: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
+        def step(arriving: list[jax.Array], at: tuple[Any, ...]) -> tuple[list[jax.Array], Any]:
             successor, factors, terms = at
             now = list(map(jnp.add, terms, arriving))
-            return [
-                add_at(a * x, successor, len(x)) for a, x in zip(factors, now, strict=True)
-            ], now
+            leaving = zip(factors, now, strict=True)
+            return [add_at(a * x, successor, len(x)) for a, x in leaving], now
 
         none = [jnp.zeros_like(term[0]) for term in terms]
         return jax.lax.scan(step, none, (self.grid.successor, factors, terms))[1]

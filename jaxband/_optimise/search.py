@@ -87,7 +87,8 @@ def checked_restarts(restarts: object) -> int | None:
 
 def nothing(n_tables: int, n_rows: int, found: Any) -> Attempt:
     """The attempts before any is made, with arrays like one table's `found`."""
-    one = Attempt(np.int8(STALLED), np.nan, np.full(n_rows, np.nan), False, found)
+    outcome, loglik, doubtful = np.array(STALLED, np.int8), np.array(np.nan), np.array(False)
+    one = Attempt(outcome, loglik, np.full(n_rows, np.nan), doubtful, found)
     return jax.tree.map(lambda x: np.broadcast_to(x, (n_tables, *np.shape(x))), one)
 
 
@@ -136,9 +137,8 @@ def multistart(
             new, differ = whole
         return xp.where(number > 0, number + ROUND, number + 1), new, several_maxima | differ
 
-    return repeat(
-        lambda state: wanted(state).any(), one_round, (np.array(first), best, valid & False)
-    )[1]
+    begin: State = np.array(first), best, valid & False
+    return repeat(lambda state: wanted(state).any(), one_round, begin)[1]
 
 
 def _first(best: Attempt, others: Attempt) -> tuple[Attempt, Array]:

@@ -9,7 +9,7 @@ With NumPy arrays it calls the stages as programs of their own. Inside a trace i
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,9 @@ class Solver:
         """Newton's method from each start alone."""
         end = self.stages.climb(programs.climb, self.designs, jobs)
         every, last = np.ones(len(end.outcome), bool), jobs.run.last_barrier
-        found = self._summary(every, lambda at: pick(jobs[:2], at), end.coefficients, last)[0]
+        found = self._summary(
+            every, lambda at: pick((jobs.design, jobs.data), at), end.coefficients, last
+        )[0]
         return found._replace(solution=found.solution._replace(converged=end.outcome == CONVERGED))
 
     def _round(
@@ -129,11 +131,8 @@ class Solver:
         guide: Guide,
         scattered: Callable[[Array, Array], Array],
     ) -> Attempt:
-        xp, (n_tables, width), number = (
-            namespace(asked.wanted),
-            asked.wanted.shape,
-            asked.numbers[0],
-        )
+        xp, number = namespace(asked.wanted), asked.numbers[0]
+        n_tables, width = asked.wanted.shape
         wanted, place = asked.wanted.ravel(), xp.arange(n_tables).repeat(width)
         table, is_shortcut = asked.tables[place], number == SHORTCUT
         design, figures = tables.design[asked.tables], tables.figures[asked.tables]
@@ -189,7 +188,7 @@ class Solver:
     def _summary(
         self,
         wanted: Array,
-        of_table: Callable[[Array], Any],
+        of_table: Callable[[Array], tuple[Array, Data]],
         coefficients: Array,
         barrier: Array,
     ) -> tuple[Found, Array]:
@@ -213,15 +212,17 @@ class Solver:
             new = either(passes > 0, (second, old[1]), new)
             return passes + 1, new[0].touching.any(axis=1) & (passes == 0), new[0].touching, new
 
-        first = np.array(0), wanted, blank.held, (Summary(blank.solution, blank.held), 0 * barrier)
+        unknown = Summary(blank.solution, blank.held), 0 * barrier
+        first: State = np.array(0), wanted, blank.held, unknown
         *_, held, (summary, misfit) = repeat(lambda state: state[1].any(), one_pass, first)
         return Found(summary.solution, xp.asarray(coefficients), barrier, held), misfit
 
     def _nothing(self, n_tables: int) -> Attempt:
         _, n_rows, n = self.designs.matrix.shape
         rows, point = np.full(len(self.designs.probability), np.nan), np.full(n, np.nan)
-        solution = Solution(point, np.nan, False, rows, rows, np.zeros(len(rows), np.int8))
-        found = Found(solution, point, np.nan, np.zeros(n_rows, bool))
+        number, status = np.array(np.nan), np.zeros(len(rows), np.int8)
+        solution = Solution(point, number, np.array(False), rows, rows, status)
+        found = Found(solution, point, number, np.zeros(n_rows, bool))
         return search.nothing(n_tables, len(rows), found)
 
 

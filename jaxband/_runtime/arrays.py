@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def branch(condition: Array | bool, if_so: Callable[[], T], if_not: Callable[[],
     return if_so() if condition else if_not()
 
 
-def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+def repeat(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """A `while` loop that also works inside a trace."""
     if isinstance(going(state), jax.Array):
         return jax.lax.while_loop(going, step, state)
@@ -103,8 +103,8 @@ def add_at(values: Array, index: Array, size: int) -> jax.Array:
         return jnp.tensordot(
             1.0 * (trailing(jnp.arange(size), index, 0) == index), values, index.ndim
         )
-    places = jax.ShapeDtypeStruct((size, *shape), values.dtype)
-    return jax.linear_transpose(lambda x: take(x, index), places)(values)[0]
+    like = jax.ShapeDtypeStruct((size, *shape), values.dtype)
+    return jax.linear_transpose(lambda x: take(x, index), like)(values)[0]
 
 
 def product(matrix: Array, array: Array, transposed: bool = False) -> jax.Array:

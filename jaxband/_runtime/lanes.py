@@ -5,7 +5,7 @@ vectorises. Only the first `n` jobs are done, so one program serves any number u
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def with_refill(
     capacity, one = len(jax.tree.leaves(jobs)[0]), pick(jobs, 0)
     queue = _packed(jobs, 0)
 
-    def step(carry: tuple[Array, Array, S, jax.Array]) -> tuple[Array, Array, S, jax.Array]:
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         job, fresh, state, results = carry
         given = _unpacked(stored(take(queue, jnp.minimum(job, n - 1)).T), one, 1)
         state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), begin(given), state)
@@ -94,7 +94,8 @@ def _unpacked(matrix: Array, like: J, axis: int) -> J:
     """The reverse, for arrays `like` one job's, with the jobs on this axis of the matrix."""
     leaves, tree = jax.tree.flatten(like)
     ends, n = np.cumsum([np.size(leaf) for leaf in leaves]), matrix.shape[axis]
-    return tree.unflatten(
+    parts = [
         part.reshape((*leaf.shape, n) if axis else (n, *leaf.shape)).astype(leaf.dtype)
         for part, leaf in zip(jnp.split(matrix, ends[:-1], axis=1 - axis), leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(tree, parts)

@@ -37,9 +37,10 @@ class Runner(NamedTuple):
         return program.bind(shared, np.int64(0), places, **static)
 
     def __call__(self, program: Program[R], shared: Any, jobs: Any, **static: Any) -> R:
-        """The results of one job or more. Both have the jobs on their first axis."""
+        """The results of one job or more, free to be changed. Both have the jobs on axis 0."""
         every = np.arange(len(jax.tree.leaves(jobs)[0]))
-        return self.each(program, shared, every, functools.partial(pick, jobs), **static)
+        copied = lambda _, found: jax.tree.map(np.array, found)  # noqa: E731
+        return self.each(program, shared, every, functools.partial(pick, jobs), copied, **static)
 
     def each(
         self,

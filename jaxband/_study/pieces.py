@@ -70,16 +70,17 @@ class Job:
         compiled = fitter.engine.compiled
         return fitter.fit(counts, redraw.shifts(compiled, self.seed, first, first + len(counts)))
 
-    def run(self, first: int, stop: int) -> list[np.ndarray]:
+    def run(self, first: int, stop: int, threads: int) -> list[np.ndarray]:
         """The `SUMS` (sum, row) of each piece from replicate `first` to `stop`."""
         with _preparing:
             fitter = _prepared(self, self.model)
-        parts = []
-        for at in range(first, stop, fitter.chunk):
-            counts, centre = self.draw(at, min(at + fitter.chunk, stop))
-            found = self.fit(fitter, counts, at)
-            true = np.broadcast_to(centre(self.centre, fitter.engine), found.se.shape)
-            parts.append((*found[3:], true))
+
+        def work(begin: int, end: int) -> tuple[np.ndarray, ...]:
+            counts, centre = self.draw(first + begin, first + end)
+            found = self.fit(fitter, counts, first + begin)
+            return *found[3:], np.broadcast_to(centre(self.centre, fitter.engine), found.se.shape)
+
+        parts = fitter.in_pieces(work, stop - first, threads=threads)
         estimate, se, status, true = map(np.concatenate, zip(*parts, strict=True))
         return [
             sums(estimate[own], se[own], status[own], true[own], fitter.engine.compiled.probability)

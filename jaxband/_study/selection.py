@@ -24,6 +24,7 @@ from jaxband._fit.maximum import aicc
 from jaxband._fit.stack import Stack
 from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, FAILED
 from jaxband._results import averaging, views
+from jaxband._runtime import workers
 from jaxband._study import pieces
 from jaxband._study.truth import Truth
 
@@ -51,23 +52,26 @@ class Contest:
         """What a checkpoint knows it by."""
         return hashlib.sha256("".join(job.key for job in self.jobs).encode()).hexdigest()[:32]
 
-    def run(self, first: int, stop: int) -> list[np.ndarray]:
+    def run(self, first: int, stop: int, threads: int) -> list[np.ndarray]:
         """As `Job.run`. A few replicates are ranked at a time, to bound the memory."""
         size = max(int(MOST_ESTIMATES / self.index.size), FEWEST_REPLICATES)
         size = min(2 ** (size.bit_length() - 1), pieces.PIECE)
         return [
-            np.sum([self._sums(at, min(at + size, end)) for at in range(begin, end, size)], axis=0)
+            np.sum(
+                [self._sums(at, min(at + size, end), threads) for at in range(begin, end, size)], 0
+            )
             for begin, end in pieces.spans(first, stop)
         ]
 
-    def _sums(self, first: int, stop: int) -> np.ndarray:
+    def _sums(self, first: int, stop: int, threads: int) -> np.ndarray:
         with _preparing:
             prepared = _prepared(self, tuple(job.model for job in self.jobs))
         source, (counts, centre) = self.jobs[0].source, self.jobs[0].draw(first, stop)
         n = np.array([source.likelihood.sample_size(source.released, table) for table in counts])
         sums, criteria, lined_up = [], [], []
-        for job, fitter, rows in zip(self.jobs, prepared, self.index, strict=True):
-            found = job.fit(fitter, counts, first)
+        each = list(zip(self.jobs, prepared, strict=True))
+        fitted = workers.in_order(lambda one: one[0].fit(one[1], counts, first), each, threads)
+        for found, (job, fitter), rows in zip(fitted, each, self.index, strict=True):
             true = centre(job.centre, fitter.engine)
             sums.append(pieces.sums(*found[3:], true, fitter.engine.compiled.probability))
             criteria.append(aicc(found.loglik, fitter.n_parameters, n))

@@ -113,9 +113,9 @@ def study(
         for span in spans
         if _key((work, *span)) not in kept.done
     ]
-    on_gpu = device == "gpu" if client else threads.devices(device)[0].platform != "cpu"
-    todo = _joined(todo, PIECES_ON_GPU if on_gpu else 1)
-    finished = _on_threads(todo, device, workers) if client is None else _on_cluster(todo, client)
+    finished = (
+        _on_threads(todo, device, workers) if client is None else _on_cluster(todo, device, client)
+    )
     total = sum(stop - first for _, first, stop in todo)
     # Closing stops the work that is under way, wherever an interruption finds this loop.
     with contextlib.closing(finished), threads.progress_bar(total, "fits", progress) as bar:
@@ -168,13 +168,21 @@ def _joined(todo: list[Piece], most: int) -> list[Piece]:
     return joined
 
 
-def _run(work: Work, first: int, stop: int) -> list[np.ndarray]:
-    return work.run(first, stop)
+def _run(work: Work, first: int, stop: int, n_threads: int = 1) -> list[np.ndarray]:
+    return work.run(first, stop, n_threads)
 
 
-def _share_the_card() -> None:
-    """JAX claims most of a GPU's memory when it starts, which leaves none for a second worker."""
+def _has_gpu(device: Any) -> bool:
+    return threads.devices(device)[0].platform != "cpu"
+
+
+def _greet_worker(device: Any) -> bool:
+    """Whether a Dask worker will use a GPU.
+
+    JAX claims most of a GPU's memory when it starts, which would leave none for a second worker.
+    """
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return _has_gpu(device)
 
 
 def _grid(
@@ -221,17 +229,19 @@ def _on_threads(
     todo: list[Piece], device: Any, workers: int | None
 ) -> Generator[tuple[Piece, list[np.ndarray]], None, None]:
     count = threads.how_many(workers, threads.devices(device))
-    yield from threads.in_order(lambda piece: (piece, _run(*piece)), todo, count)
+    todo = _joined(todo, PIECES_ON_GPU if _has_gpu(device) else 1)
+    each = max(count // max(len(todo), 1), 1)  # a short study has fewer pieces than threads
+    yield from threads.in_order(lambda piece: (piece, _run(*piece, each)), todo, count)
 
 
 def _on_cluster(
-    todo: list[Piece], client: Any
+    todo: list[Piece], device: Any, client: Any
 ) -> Generator[tuple[Piece, list[np.ndarray]], None, None]:
     """The scheduler gives a lost worker's pieces to another, which draws the same replicates."""
     distributed = require("distributed", extra="dask")
     if not isinstance(client, distributed.Client):
         raise ModelError(f"client is {client!r}. Give a distributed.Client.")
-    client.run(_share_the_card)
+    todo = _joined(todo, PIECES_ON_GPU if any(client.run(_greet_worker, device).values()) else 1)
     futures = {client.submit(functools.partial(_run, *piece), pure=False): piece for piece in todo}
     try:
         for future in distributed.as_completed(futures):
