@@ -1,6 +1,6 @@
 """Fits a second, with standard errors, on all cores: jaxband against TMB.
 
-    python benchmarks/batch.py [--also lbfgs] [--also vmap] [--two-ages two_ages.csv] [WORKLOAD ...]
+    python benchmarks/batch.py [--also lbfgs] [--also vmap] [WORKLOAD ...]
 
 TMB starts once, at the true values, and fits the first of jaxband's replicates. Its maxima are
 checked against jaxband's. The other peers are stock jaxopt.LBFGS, and our own solver, under vmap.
@@ -9,7 +9,7 @@ checked against jaxband's. The other peers are stock jaxopt.LBFGS, and our own s
 import argparse
 import os
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import partial
 
 import jax
 import numpy as np
@@ -74,16 +74,15 @@ def thrice(work, n):
 def batch(workload, folder, also):
     truth, model = workload.truth, workload.truth.model
     counts = truth.simulate(workload.ours, seed=1)
-    compiling, _ = timed(lambda: model.fit_batch(truth.releases, counts[:1]))
-    rate, found = thrice(
-        lambda: model.fit_batch(truth.releases, counts, progress=False), len(counts)
-    )
+    work = partial(model.fit_batch, truth.releases, counts, progress=False)
+    first, _ = timed(work)
+    rate, found = thrice(work, len(counts))
+    compiling = first - len(counts) / rate
     shared = counts[: workload.theirs]
     if isinstance(model, jb.Johnson):
         tmb = peers.johnson(truth, shared, folder)
     else:
-        rates = dict(list(model.fit(truth.expected).estimates.groupby("parameter")["estimate"]))
-        starts = {name: own.fillna(own.mean()).to_numpy() for name, own in rates.items()}
+        starts = workloads.true_rates(model, truth)
         tmb = peers.general(truth.releases, shared, [model], starts, folder)
     cells = [f"{rate:,.0f}", f"{found.converged.mean():.2%}", f"{compiling:.1f}"]
     cells.append(against(rate, found.loglik, tmb))
@@ -91,20 +90,9 @@ def batch(workload, folder, also):
     return cells + [against(rate, found.loglik, OTHER_PEERS[name](truth, whole)) for name in also]
 
 
-def model_set(data, folder):
-    models = workloads.model_set()
-    compiling, _ = timed(lambda: jb.compare(models, data, progress=False))
-    rate, table = thrice(lambda: jb.compare(models, data, progress=False).table, len(models))
-    loglik = table.set_index("model")["loglik"][[model.name for model in models]].to_numpy()
-    tmb = peers.general(data, data.counts[None], models, {"S": 0.6, "f": 0.07}, folder)
-    cells = [f"{rate:,.0f}", f"{table['converged'].mean():.2%}", f"{compiling:.1f}"]
-    return [*cells, against(rate, loglik, tmb)]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--also", action="append", default=[], choices=OTHER_PEERS)
-    parser.add_argument("--two-ages", type=Path, default=workloads.TWO_AGES)
     parser.add_argument("names", nargs="*", help="only the workloads whose names hold one of these")
     options = parser.parse_args()
     os.environ["JAXBAND_CACHE"] = "off"
@@ -120,8 +108,6 @@ def main():
     with peers.tmb_folder() as folder:
         for workload in workloads.batches():
             row(workload.name, batch, workload, folder, options.also)
-        if options.two_ages.exists():
-            row("Model set of 400", model_set, jb.read(options.two_ages), folder)
 
 
 if __name__ == "__main__":

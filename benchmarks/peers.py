@@ -19,6 +19,7 @@ import jaxband as jb
 from jaxband._runtime import workers
 
 CORES = workers.how_many(None)
+HIGHER = 1e-4  # a difference in log L that is more than the solvers' tolerances
 
 
 def timed(work):
@@ -34,6 +35,13 @@ def tmb_folder():
         yield Path(shutil.copytree(Path(__file__).parent / "tmb", Path(scratch) / "tmb"))
 
 
+def build(folder, template):
+    """Compile a template, unless that has been done."""
+    if not list(folder.glob(f"{template}.so")):
+        command = f'TMB::compile("{template}.cpp", flags = "-O2", framework = "TMBad")'
+        subprocess.run(["Rscript", "-e", command], cwd=folder, check=True, capture_output=True)
+
+
 def on_all_cores(folder, command, parts, template):
     """Fits a second, summed over the processes, and their results. Each part is one's arguments."""
 
@@ -43,9 +51,7 @@ def on_all_cores(folder, command, parts, template):
         done = subprocess.run(whole, cwd=folder, env=one_thread, check=True, capture_output=True)
         return float(done.stdout.split()[-1]), np.loadtxt(folder / f"out{number}", ndmin=1)
 
-    if not list(folder.glob(f"{template}.so")):
-        build = f'TMB::compile("{template}.cpp", flags = "-O2", framework = "TMBad")'
-        subprocess.run(["Rscript", "-e", build], cwd=folder, check=True, capture_output=True)
+    build(folder, template)
     with ThreadPoolExecutor(CORES) as pool:
         rates, results = zip(*pool.map(run, range(len(parts)), parts), strict=True)
     return sum(rates), np.concatenate(results)
@@ -110,5 +116,5 @@ def general(data, counts, models, starts, folder):
 def against(rate, loglik, peer):
     """The peer's rate, our multiple of it, and how often its maximum is higher or lower."""
     gap = np.nan_to_num(peer[1], nan=-np.inf) - loglik[: len(peer[1])]
-    higher, lower = (gap > 1e-4).mean(), (gap < -1e-4).mean()
+    higher, lower = (gap > HIGHER).mean(), (gap < -HIGHER).mean()
     return f"{peer[0]:,.0f} | {rate / peer[0]:.1f} | {higher:.1%} / {lower:.1%}"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 failed = False
 for name in (
+    "jobs",
     "batch",
     "false_maxima",
     "live",

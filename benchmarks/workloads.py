@@ -51,6 +51,12 @@ def seber(years, released):
     return jb.Scenario(jb.Seber(), jb.releases(range(years), released), values)
 
 
+def true_rates(model, truth):
+    """Each rate's rows where the model is nearest to the truth, at which TMB starts."""
+    rates = model.fit(truth.expected).estimates.groupby("parameter")["estimate"]
+    return {name: own.fillna(own.mean()).to_numpy() for name, own in rates}
+
+
 def batches():
     return [
         Workload("Dense, 5 years", johnson(5, 1000), 300_000, 6000),

@@ -7,7 +7,8 @@ from scipy.special import expit, xlogy
 
 import jaxband as jb
 from jaxband._fit.stack import Stack
-from jaxband._optimise import search
+from jaxband._optimise import runs, search
+from jaxband._optimise.solution import finish
 
 YEARS = np.arange(2001, 2007)
 X = np.array([0.03, 1.36, 1.22, -0.51, -0.3, -0.53])
@@ -75,13 +76,13 @@ def test_seber_with_a_value_of_each_rate_for_each_row_needs_no_restarts():
 
 
 def test_restarts_that_the_user_gives_are_all_tried(monkeypatch):
-    numbers, start = set(), Stack.start
-    monkeypatch.setattr(Stack, "start", lambda s, at, n=0: numbers.add(n) or start(s, at, n))
+    numbers, scattered = set(), Stack.scattered
+    monkeypatch.setattr(Stack, "scattered", lambda *a: numbers.update(a[2]) or scattered(*a))
     model, data = jb.Brownie(S="~ 1", f="~ 1"), table(100)
     model.fit(data)
-    assert numbers == {0}
+    assert not numbers
     model.fit(data, restarts=24)
-    assert numbers == set(range(25))
+    assert numbers == set(range(1, 25))
 
 
 def test_a_saddle_is_no_maximum():
@@ -100,34 +101,29 @@ def test_a_saddle_is_no_maximum():
     assert fit.estimates["status"].tolist() == ["confounded", "ok"]
 
 
-def scripted(ends, confounded=(False, False)):
+def scripted(ends):
     """Search with a solver whose run from each start ends at the given (log L, rates)."""
     tried = []
 
-    def solver(wanted, number, first, last, best):
-        tried.append(int(number))
-        loglik, rates = ends.get(int(number), ends[0])
-        rates, yes = np.array([rates]), np.array([True])
-        found = jb.Solution(
-            rates, np.array([loglik]), yes, rates, 0 * rates + 0.3, np.int8(0 * rates)
-        )
-        return search.Attempt(found, np.array([search.CONVERGED]), np.array([20.0]))
+    def solver(asked):
+        tried.extend(asked.numbers.tolist())
+        loglik, rates = zip(*(ends.get(k, ends[0]) for k in asked.numbers), strict=True)
+        outcome = np.full(asked.wanted.shape, runs.CONVERGED, np.int8)
+        return search.Attempt(outcome, np.array([loglik]), np.array([rates]), asked.wanted, ())
 
-    no = np.zeros(2, dtype=bool)
-    return search.multistart(
-        solver, search.Structure(~no, no, np.array(confounded), False), (1, 2), None
-    ), tried
+    return search.multistart(solver, search.nothing(1, 2, ()), np.array([True]), None), tried
 
 
-def test_a_rate_that_differs_between_equal_maxima_is_confounded():
+def test_a_rate_that_differs_between_equal_maxima_is_left_open():
     found, _ = scripted({0: (-10.0, [0.3, 0.5]), 2: (-10.0, [0.7, 0.5])})
-    assert found.status.tolist() == [[2, 0]]
-    np.testing.assert_array_equal(found.estimate, [[np.nan, 0.5]])
+    np.testing.assert_array_equal(found.rates, [[np.nan, 0.5]])
 
 
 def test_a_rate_that_the_design_confounds_has_no_number_whatever_the_solver_says():
-    found, _ = scripted({0: (-10.0, [0.3, 0.5])}, confounded=(False, True))
-    np.testing.assert_array_equal([*found.estimate, *found.se], [[0.3, np.nan]] * 2)
+    rates, no = np.array([0.3, 0.5]), np.zeros(2, bool)
+    found = jb.Solution(rates, -10.0, True, rates, np.array([0.3, 0.3]), np.zeros(2, np.int8))
+    found = finish(found, fixed=no, confounded=np.array([False, True]))
+    np.testing.assert_array_equal([found.estimate, found.se], [[0.3, np.nan]] * 2)
 
 
 def test_a_second_maximum_widens_the_search():

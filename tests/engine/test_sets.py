@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxband as jb
-from jaxband._fit import stack
+from jaxband._fit import fitter
 
 DATA = jb.example("johnson_mallards")
 FORMULAS = ["~ 1", "~ age", "~ Time", "~ time", "~ age + time", "~ age * time"]
@@ -14,8 +14,8 @@ FORMULAS = ["~ 1", "~ age", "~ Time", "~ time", "~ age + time", "~ age * time"]
 @pytest.fixture
 def lanes(monkeypatch):
     """The numbers of models that are run side by side from now on."""
-    seen, run = set(), stack.Stack.run
-    monkeypatch.setattr(stack.Stack, "run", lambda s, *a, **k: seen.add(s.lanes) or run(s, *a, **k))
+    seen, search = set(), fitter.search
+    monkeypatch.setattr(fitter, "search", lambda s, *a: seen.add(len(s.models)) or search(s, *a))
     return seen
 
 
