@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -194,7 +195,7 @@ def test_the_order_of_a_files_rates_and_unknowns_does_not_matter(fit):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace("637", "673"), "checksum"),
-        (lambda text: text.replace("637", "NaN"), "checksum"),
+        (lambda text: re.sub(r"\b637\b", "NaN", text), "checksum"),
         (lambda text: text.replace('"format": 1', '"format": 2'), "format 2.*Upgrade"),
         (lambda text: "year,released,1\n1,10,2\n", "jb.read"),
         (lambda text: "[" * 100_000, "not written by jb.save"),

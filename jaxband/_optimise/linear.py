@@ -58,6 +58,7 @@ def factorise(matrix: Array, free: Array, variance: Array) -> Factor:
             row, below = _item(rows, at), (index > k) & (k < n_free)
             alone = jnp.maximum(jnp.abs(row), LEAST_PIVOT * diagonal)
             pivot = jnp.where(index > k, row**2 * per_diagonal, (index == k) * alone).max(0)
+            pivot += k >= n  # beyond the matrix it would be 0, and give derivatives of NaN
             multiplier = jnp.where(below, row / pivot, 0.0)
             shares = multiplier[own][:, None]
             return (

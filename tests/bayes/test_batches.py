@@ -59,7 +59,7 @@ def test_a_redrawn_figure_is_fitted_as_if_it_had_been_given(small):
             return jb.Interval(survival=0 * h, recovery=h * reporting)
 
     fitter = MixedFitter(Reported(reporting=jb.Estimate(0.5, 0.05))._engine(small.data))
-    found = fitter.fit(small.data.counts[None], fitter.reference(None), np.array([[-0.1]]))
+    found = fitter.fit(small.data.counts[None], np.array([[-0.1]]))
     moved = Reported(reporting=jb.Estimate(0.4, 0.05)).fit(small.data).estimates
     assert_allclose(found.estimate[0], moved["estimate"], rtol=1e-6)
     assert_allclose(found.se[0], moved["se"], rtol=1e-5)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxband as jb
-from jaxband._fit import single
+from jaxband._fit import fitter
 from jaxband._fit.engine import Engine
 
 
@@ -49,15 +49,14 @@ def test_johnson(information, errors):
 
 
 def test_lbfgs_reaches_the_same_maximum_and_does_the_climbing_itself(monkeypatch):
-    data, starts, search = jb.example("johnson_mallards"), [], single.search_for
+    data, starts, search = jb.example("johnson_mallards"), [], fitter.search
 
-    def spy(stack, counts, restarts, expected, near):
-        if near is not None:
-            engine = Engine(stack.models[0])
-            starts.append(engine.at(near[0, : engine.n_coefficients])[0])
-        return search(stack, counts, restarts, expected, near)
+    def spy(stack, counts, restarts, guide, device):
+        if guide is not None:
+            starts.append(Engine(stack.models[0]).at(guide.guess[0])[0])
+        return search(stack, counts, restarts, guide, device)
 
-    monkeypatch.setattr(single, "search_for", spy)
+    monkeypatch.setattr(fitter, "search", spy)
     newton, lbfgs = (jb.Johnson().fit(data, solver=solver) for solver in ("newton", "lbfgs"))
     assert lbfgs.converged
     assert_allclose(lbfgs.estimates[["estimate", "se"]], newton.estimates[["estimate", "se"]], 1e-5)

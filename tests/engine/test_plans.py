@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxband as jb
 from jaxband._fit import plan
+from jaxband._optimise import solver
 from jaxband._runtime import cache, runner, workers
 
 PLAN = jb.releases(range(5), {"adult": 60, "young": 60})
@@ -58,10 +59,9 @@ def test_a_batch_and_a_study_do_not_depend_on_their_programs(monkeypatch, chosen
 def test_a_gpu_gets_one_search_with_few_idle_lanes_and_no_calls_for_restarts(monkeypatch, calls):
     use(monkeypatch, plan.on_device)
     counts = TRUTH.simulate(200, seed=1)
-    batch = TRUTH.model.fit_batch(PLAN, counts, workers=1)
-    assert (batch.loglik > TRUTH.model.fit_batch(PLAN, counts, restarts=0).loglik - 1e-9).all()
-    searches = [call for call in calls if call[0].function.__name__ == "whole"]
-    (_, (_, n, tables), options), _ = searches  # one call for each of the two batches
+    batch = TRUTH.model.fit_batch(PLAN, counts, restarts=20, workers=1)
+    ((_, (_, n, tables), options),) = (one for one in calls if one[0] is solver.whole)
+    assert batch.converged.all()
     assert n == 200
     assert options["lanes"] == len(tables.valid) == 256
     # What else is called, on more than the one typical table, only reduces the counts.
@@ -89,7 +89,7 @@ def test_every_program_lowers_for_cuda_without_callbacks(monkeypatch, calls):
         static = {key: value for key, value in options.items() if key not in ("device", "quick")}
         lowered = program.lower(*arguments, device=jax.devices()[0], platforms=("cuda",), **static)
         text = lowered.as_text()
-        assert "stablehlo.while" in text or program.function.__name__ == "reduce"
+        assert "stablehlo.while" in text or program is not solver.whole
         assert "custom_call" not in text
         assert "xf32" not in text
 

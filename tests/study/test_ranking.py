@@ -1,5 +1,7 @@
 """A study that ranks its models gives what `compare` gives for each replicate."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +71,29 @@ def test_pieces_that_are_sent_together_are_kept_apart(tmp_path, monkeypatch):
     together = jb.study(TRUTH, checkpoint=tmp_path / "kept", **options)
     pd.testing.assert_frame_equal(together, apart, rtol=1e-6)
     assert len((tmp_path / "kept").read_text().splitlines()) == 4
+
+
+@pytest.mark.parametrize(("has_gpu", "n_tasks"), [(False, 3), (True, 1)])
+def test_a_worker_with_a_gpu_gets_its_pieces_joined_unasked(monkeypatch, has_gpu, n_tasks):
+    distributed = pytest.importorskip("distributed")
+    options = {"replicates": 2 * pieces.PIECE + 5, "seed": 1, "models": MODELS[1]}
+    here, tasks, run = jb.study(TRUTH, **options), [], pieces.Job.run
+    monkeypatch.setattr(study, "_has_gpu", lambda device: has_gpu)
+    monkeypatch.setattr(pieces.Job, "run", lambda *given: tasks.append(1) or run(*given))
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or it would outlast the test
+    local = {
+        "processes": False,
+        "n_workers": 1,
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": None,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Dask's own
+        with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+            there = jb.study(TRUTH, client=client, **options)
+    pd.testing.assert_frame_equal(there, here, rtol=1e-6)
+    assert len(tasks) == n_tasks
 
 
 def test_families_whose_rates_do_not_line_up_are_refused():
