@@ -134,17 +134,24 @@ class Compiled:
         return any(block.is_random for block in self.blocks.values())
 
     @property
-    def concave(self) -> bool:
-        """Whether the model allows a convex set of log s and log f, so has no false maxima.
+    def bent(self) -> list[bool]:
+        """For each rate, whether it bends the set of log s and log f that the model allows.
 
-        It does if they are products of rates that have a log link or separate values. It does too
-        if the family's rates can give any s and f, and all are separate for the same rows.
+        One does not if those are products of the rates, and it has a log link or separate values.
+        None does if the rates can give any s and f, and all are separate for the same rows.
         """
         made = self.blocks.values()
         if self.model._any_outcome and not self.rules.facts:
             alike = len({block.rows for block in made}) == 1
-            return alike and all(block.is_separate and block.free.all() for block in made)
-        return self.rules.log_linear and all(b.is_separate or b.link.name == "log" for b in made)
+            return [not (alike and all(b.is_separate and b.free.all() for b in made))] * len(made)
+        return [
+            not (self.rules.log_linear and (b.is_separate or b.link.name == "log")) for b in made
+        ]
+
+    @property
+    def concave(self) -> bool:
+        """Whether that set is convex, so that there are no false maxima."""
+        return not any(self.bent)
 
     @property
     def sample_size(self) -> float:

@@ -50,7 +50,7 @@ def errors(
     parts: Sequence[str],
 ) -> list[np.ndarray]:
     """`Padded.errors` at some maxima, from the observed information or the `expected`."""
-    at, held, released = found.coefficients, found.held, stack.data.released
+    at, held, released = found.solution.coefficients, found.held, stack.data.released
     if expected:
         # The Hessian is linear in the counts, so its expectation is that of the expected table.
         # Nothing presses on a limit there, so all the rates that are at one are held.
@@ -91,7 +91,7 @@ class Fitter:
 
         se = top.se * unit_slope(top.estimate, stack.problem.probability)
         is_thin = (~((top.status == OK) & (se < THIN)) & ~stack.fixed & ~confounded).any(axis=1)
-        updates = np.where(stack.concave, UPDATES_IF_THIN, UPDATES_WITH_RESTARTS)
+        updates = np.where(stack.bent.any(axis=1), UPDATES_WITH_RESTARTS, UPDATES_IF_THIN)
         updates = np.where(is_thin, updates, UPDATES_IF_AMPLE).sum() + UPDATES_IF_AMPLE * (
             restarts or 0
         )

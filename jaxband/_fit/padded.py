@@ -187,7 +187,7 @@ class Padded:
         return Guide(
             rows(guide.fixed, True),
             rows(guide.confounded, False),
-            guide.concave,
+            rows(guide.bent, False),
             self.widened(guide.start),
             metric,
             self.widened(guide.guess),

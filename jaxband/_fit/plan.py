@@ -69,7 +69,9 @@ def shared(problem: Problem) -> Plan:
     # A call cannot be interrupted, so it is kept to a few tenths of a second.
     queue = Runner(fitting(2**21, _hessian(sizes), 1, 32 * lanes), lanes)
     tables = fitting(2**15, sizes.cohorts * sizes.steps, 1, 32)
-    stages = Stages(queue, queue, Runner(lanes, lanes), matrices=True)
+    # Few runs get as far as Newton's method, and many of its lanes would wait for the last.
+    climb = queue._replace(lanes=min(lanes, 16))
+    stages = Stages(queue, climb, Runner(lanes, lanes), matrices=True)
     return Plan(sizes, _designs(sizes), stages, Runner(tables, tables), _chunk(sizes, 32 * lanes))
 
 

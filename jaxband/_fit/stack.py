@@ -97,9 +97,11 @@ class Stack:
         return np.hstack([given, *(given[:, rows].all(1) for rows in self.problem.implied_rows)])
 
     @cached_property
-    def concave(self) -> np.ndarray:
-        """Whether each design has one maximum only."""
-        return np.array([model.concave for model in self.models])
+    def bent(self) -> np.ndarray:
+        """(design, row): whether its rate is `Compiled.bent`. An implied one is if any is."""
+        rates = np.array([model.bent for model in self.models])
+        sizes = np.diff([*self.layout.starts, self.fixed.shape[1]])
+        return np.column_stack([rates, rates.any(axis=1)]).repeat(sizes, axis=1)
 
     @cached_property
     def _typical(self) -> points.Typical:
@@ -203,7 +205,7 @@ class Stack:
         data = pick(padded.reduce(released, padded.expected(released, cells)), which)
         usual = self.start, self.inverse_hessian(self.all, data, self.start)
         unknown, log_linear = np.zeros_like(self.fixed), bool(self.layout.rules.log_linear)
-        return Guide(self.fixed, unknown, self.concave, *usual, *usual, log_linear)
+        return Guide(self.fixed, unknown, self.bent, *usual, *usual, log_linear)
 
     def estimable(self, found: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Each model's number of estimable parameters and confounded rows, given any fit of it.

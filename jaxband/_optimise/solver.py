@@ -35,7 +35,7 @@ SHORTCUT_STEPS, RESTART_STEPS = 39, 79
 FAR = 12.0
 #: A higher maximum must lie within about 2 sqrt(misfit) standard errors, and the model must bend
 #: within that distance to have one. A fit is doubtful if sqrt(misfit) se exceeds this, on the unit
-#: scale. It is below the least that false maxima show in simulated thin tables.
+#: scale, for a rate that bends it. False maxima in simulated thin tables all show more.
 REACH = 0.4
 #: Where only the links bend the model, false maxima occur in thin tables alone, with errors above
 #: 0.12. So there the misfit counts up to this, which leaves errors under 0.1 beyond doubt.
@@ -58,7 +58,7 @@ class Guide(NamedTuple):
 
     fixed: Array  #: (reported row,)
     confounded: Array  #: (reported row,), as far as is known
-    concave: Array  #: so that it has no false maxima
+    bent: Array  #: (reported row,): whether the model bends along it, and so can have false maxima
     start: Array  #: (coefficient,): start 0
     metric: Array  #: (coefficient, coefficient): the inverse of the information there
     guess: Array  #: (coefficient,): where the shortcut begins
@@ -104,7 +104,7 @@ class Solver:
             self._nothing(len(tables.valid)),
             tables.valid,
             restarts,
-            concave=guide.concave[tables.design],
+            concave=~guide.bent.any(axis=1)[tables.design],
             log_linear=guide.log_linear,
             first=SHORTCUT,
         )
@@ -141,7 +141,7 @@ class Solver:
 
         # Where any start leads to the one maximum, the shortcut's end is the nearest.
         end = asked.best.found.coefficients
-        goes_on = (number == 0) & guide.concave[design] & (abs(end).max(axis=1) < FAR)
+        goes_on = (number == 0) & ~guide.bent.any(axis=1)[design] & (abs(end).max(axis=1) < FAR)
         run = run._replace(first_barrier=xp.where(goes_on, RESTART_BARRIER, run.first_barrier))
         first = either(is_shortcut, guide.guess[design] + figures, either(goes_on, end, usual))
         at = first[place]
@@ -172,15 +172,15 @@ class Solver:
         # Only a maximum needs its errors, or the end of the one run that a failed fit shows.
         shown = wanted & ((end.outcome == CONVERGED) | ((number == 0) & (end.outcome != JOINED)))
         found, misfit = self._summary(shown, of_table, end.coefficients, run.last_barrier[place])
-        solution, own = found.solution, pick(guide[:2], design[place])
-        inside = ((solution.status == OK) | own[0] | own[1]).all(axis=1)
+        solution, (fixed, confounded, bent) = found.solution, pick(guide[:3], design[place])
+        inside = ((solution.status == OK) | fixed | confounded).all(axis=1)
         failed = is_shortcut & ~(solution.converged & inside)
         probability = self.designs.probability
         attempt = Attempt(
             outcome=xp.where(failed, np.int8(STALLED), end.outcome),
             loglik=solution.loglik,
             rates=_on_unit(solution.estimate, probability),
-            doubtful=_is_doubtful(solution, misfit, probability, own[0], guide.log_linear),
+            doubtful=_is_doubtful(solution, misfit, probability, fixed, bent, guide.log_linear),
             found=found,
         )
         return jax.tree.map(lambda x: x.reshape(n_tables, width, *x.shape[1:]), attempt)
@@ -234,12 +234,17 @@ def _on_unit(rates: Array, probability: Array) -> Array:
 
 
 def _is_doubtful(
-    solution: Solution, misfit: Array, probability: Array, fixed: Array, log_linear: bool
+    solution: Solution,
+    misfit: Array,
+    probability: Array,
+    fixed: Array,
+    bent: Array,
+    log_linear: bool,
 ) -> Array:
     """Whether each maximum may be a false one, if its model can have any."""
     se = solution.se * unit_slope(solution.estimate, probability)
     counted = namespace(se).minimum(misfit, MOST_MISFIT_IF_LOG_LINEAR if log_linear else np.inf)
-    far = (solution.status == OK) & (se**2 * counted[:, None] > REACH**2)
+    far = (solution.status == OK) & bent & (se**2 * counted[:, None] > REACH**2)
     return ((far | (solution.status == BOUNDARY)) & ~fixed).any(axis=1) & (misfit > NO_MISFIT)
 
 
