@@ -99,9 +99,9 @@ class BirdYears:
         if "age" not in cohorts:
             # Classes that are asked for can only count the years since banding.
             return given or 1, np.full(len(cohorts), 0 if (given or 1) > 1 else 1)
-        labels = cohorts["age"].astype(str).replace({"young": "0", "subadult": "1", "adult": "-1"})
-        ages = labels.to_numpy(dtype=object).astype(int)
-        default = 3 if (cohorts["age"] == "subadult").any() else 2 if (ages == 0).any() else 1
+        labels, named = cohorts["age"].tolist(), {"young": 0, "subadult": 1, "adult": -1}
+        ages = np.array([int(named.get(label, label)) for label in labels])
+        default = 3 if "subadult" in labels else 2 if (ages == 0).any() else 1
         classes = given or default
         return classes, np.where(ages < 0, max(classes - 1, 1), ages)
 

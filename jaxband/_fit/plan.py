@@ -25,6 +25,7 @@ WORTH_COMPILING = 1e9
 #: A job that seems short may be one of many. So it borrows larger programs only if they waste less
 #: than this in each update of a block: a few milliseconds.
 MOST_WASTE = 4e6
+STACK_WORK = 1e7  # what a further stack costs in Python and in idle lanes: about 10 ms
 USUAL_UPDATES = 10  # the work of a fit that nothing is known of yet
 
 
@@ -47,7 +48,7 @@ def work(sizes: Sizes) -> float:
 
 
 _lock = threading.Lock()
-_in_use: dict[object, list[Sizes]] = {}  # for each kind of problem, in the order of first use
+_in_use: dict[object, list[Sizes]] = {}  # for each kind of problem
 
 
 def shared(problem: Problem) -> Plan:
@@ -63,7 +64,7 @@ def shared(problem: Problem) -> Plan:
 
     with _lock:
         known = _in_use.setdefault(kind, [])
-        if (sizes := next(filter(serves, known), None)) is None:
+        if (sizes := min(filter(serves, known), key=work, default=None)) is None:
             known.append(sizes := own)
     sizes, lanes = sizes._replace(cohorts=own.cohorts), _lanes(sizes)
     # A call cannot be interrupted, so it is kept to a few tenths of a second.
@@ -71,7 +72,7 @@ def shared(problem: Problem) -> Plan:
     tables = fitting(2**15, sizes.cohorts * sizes.steps, 1, 32)
     # Few runs get as far as Newton's method, and many of its lanes would wait for the last.
     climb = queue._replace(lanes=min(lanes, 16))
-    stages = Stages(queue, climb, Runner(lanes, lanes), matrices=True)
+    stages = Stages(queue, climb, Runner(4 * lanes if lanes > 1 else 1, lanes), matrices=True)
     return Plan(sizes, _designs(sizes), stages, Runner(tables, tables), _chunk(sizes, 32 * lanes))
 
 
@@ -119,9 +120,19 @@ def for_job(problem: Problem, plan: Plan, n_tables: int, updates: float, device:
 
 def most_designs(common: Layout, width: int) -> int:
     """The most that a stack may have, on this layout and with this many coefficients."""
+    return _designs(_of_layout(common, width))
+
+
+def can_widen(common: Layout, n_models: int, width: int, wider: int) -> bool:
+    """Whether these models lose less time in a wider stack than one of their own would cost."""
+    idle = work(_of_layout(common, wider)) - work(_of_layout(common, width))
+    return n_models * USUAL_UPDATES * idle < STACK_WORK
+
+
+def _of_layout(common: Layout, width: int) -> Sizes:
     n_steps, n_tracks = common.likelihood.grid.successor.shape
     needs = Sizes(common.starts[-1] + 1, width, n_tracks, 0, n_steps, 0)
-    return _designs(Sizes(*map(padding.round_up, needs, padding.SMALLEST)))
+    return Sizes(*map(padding.round_up, needs, padding.SMALLEST))
 
 
 def is_cheap(n_models: int, idle_rows: int) -> bool:
@@ -141,7 +152,7 @@ def _hessian(sizes: Sizes) -> int:
 
 def _lanes(sizes: Sizes) -> int:
     """32 lanes vectorise well. A large problem has fewer, since a single fit pays for them all."""
-    return fitting(2**17, _hessian(sizes), 1, 32)
+    return fitting(2**16, _hessian(sizes), 1, 32)
 
 
 def _chunk(sizes: Sizes, most: int) -> int:

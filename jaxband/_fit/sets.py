@@ -89,9 +89,8 @@ def fit_each(
     pieces += [([at], None) for at, random in enumerate(is_random) if random]
     found: dict[int, Pending | Maximum | JaxbandError] = {}
     with workers.progress_bar(len(models), "models", progress) as bar:
-        for results, (places, _) in zip(
-            workers.in_order(work, pieces, threads), pieces, strict=True
-        ):
+        done = workers.in_order(work, pieces, threads)
+        for results, (places, _) in zip(done, pieces, strict=True):
             found.update(zip(places, results, strict=True))
             bar.update(len(places))
     return [found[at] for at in range(len(models))]
@@ -137,8 +136,13 @@ def groups(models: Sequence[Compiled], chosen: Sequence[int]) -> Iterator[Group]
             )
             # The models of a block wait for the largest, so they are taken in order of size.
             sized = sorted((models[at].n_coefficients, at) for one in members for at in kind[one])
-            for width, own in itertools.groupby(sized, lambda one: padding.width(one[0])):
-                yield Group([at for _, at in own], common, plan.most_designs(common, width))
+            widths = itertools.groupby(sized, lambda one: padding.width(one[0]))
+            each = [(width, [at for _, at in own]) for width, own in widths]
+            for (width, own), wider in itertools.zip_longest(each, each[1:]):
+                if wider and plan.can_widen(common, len(own), width, wider[0]):
+                    wider[1][:0] = own
+                else:
+                    yield Group(own, common, plan.most_designs(common, width))
 
 
 def _merged(
