@@ -83,11 +83,11 @@ def exact(problem: Problem, n_tables: int, device: Any) -> Plan:
         return on_device(problem, n_tables, device)
     # Under 32 lanes vectorise badly, and a working array of 256 KB leaves room for the others.
     lanes = max(_lanes(sizes), fitting(2**15, _hessian(sizes), 1, 128))
-    cheap = fitting(2**13, sizes.rows, lanes, 256) if n_designs == 1 else lanes
+    cheap = fitting(2**13, sizes.rows, lanes, 128) if n_designs == 1 else lanes
     chunk = _chunk(sizes, 4096)
     queue = fitting(2**21, _hessian(sizes), lanes, max(chunk, lanes))
     stages = Stages(
-        approach=Runner(max(chunk, cheap), cheap, device),
+        approach=Runner(max(chunk, cheap), cheap, device, quick=False),  # only it gains from that
         climb=Runner(queue, min(lanes, 32), device),
         summarise=Runner(queue, lanes, device),
         matrices=False,

@@ -32,6 +32,8 @@ MOST_PROGRAMS = 128
 MOST_MAPS = 30_000
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()  # the most recently used come last
+#: Tracing holds the GIL, so two at once both end late. In turn, one compiles while the next traces.
+_tracing = threading.Lock()
 
 
 class Program(Generic[R]):
@@ -132,7 +134,8 @@ def _load_or_compile(lower: Callable[[], Any], given: object, device: Any, quick
         if link := store.place((_described(given), _IMPORTED_SOURCE, settings, target), ".link"):
             name, trees = pickle.loads(store.read(link))
             return load(link.with_name(name), trees)
-    lowered = lower()
+    with _tracing:
+        lowered = lower()
     # The text leaves out unused arguments, but a loaded program still checks their shapes.
     text, shapes = (
         lowered.as_text(),
