@@ -30,7 +30,7 @@ BATCHES = [
     (jb.Burnham(p="~ 1", r="~ 1"), 10, 1000, 30_000, 1000),
     (jb.Burnham(), 10, 5000, 10_000, 300),
     (jb.Burnham(), 10, 1000, 5000, 300),
-    (jb.CJS(), 10, 50, 2000, 1000),
+    (jb.CJS(), 10, 50, 20_000, 1000),
 ]
 BIRDS, OCCASIONS = (12_500, 25_000, 50_000, 100_000), 10
 
@@ -75,7 +75,7 @@ def batches(folder):
     for model, k, banded, ours, theirs in BATCHES:
         truth = scenario(model, k, banded)
         counts, seconds = truth.simulate(ours, seed=1), []
-        for tables in (counts[:1], counts, counts, counts):  # the first compiles
+        for tables in (counts, counts, counts, counts):  # the first compiles
             start = time.process_time()
             batch = model.fit_batch(truth.releases, tables, progress=False)
             seconds.append(time.process_time() - start)

@@ -63,10 +63,10 @@ def batches():
         Workload("Dense, 10 years", johnson(10, 1000), 100_000, 2000),
         Workload("Dense, 30 years", johnson(30, 1000), 12_000, 200),
         Workload("Dense, additive", two_ages(ADDITIVE, 10, 1000), 80_000, 2000),
-        Workload("Thin, Johnson", johnson(10, 100), 20_000, 1000),
-        Workload("Thin, by year", two_ages(BY_YEAR, 8, 200), 16_000, 1000),
-        Workload("Thin, additive", two_ages(ADDITIVE, 10, 100), 6000, 1000),
-        Workload("Seber", seber(12, 1000), 20_000, 1000),
+        Workload("Thin, Johnson", johnson(10, 100), 40_000, 1000),
+        Workload("Thin, by year", two_ages(BY_YEAR, 8, 200), 30_000, 1000),
+        Workload("Thin, additive", two_ages(ADDITIVE, 10, 100), 12_000, 1000),
+        Workload("Seber", seber(12, 1000), 60_000, 1000),
     ]
 
 

@@ -19,9 +19,9 @@ from jaxband._optimise.solver import Stages
 from jaxband._runtime.lanes import fitting
 from jaxband._runtime.runner import Runner
 
-#: The time for which a user would rather wait than have a new set of programs compiled, in the
-#: units of `work`: about a second of CPU time, which is a third of what compiling takes.
-WORTH_COMPILING = 1e9
+#: The CPU time that new programs must save, in the units of `work`. It is half of what compiling
+#: them takes, since they are kept on disk and most analyses are run again.
+WORTH_COMPILING = 2.5e9
 #: A job that seems short may be one of many. So it borrows larger programs only if they waste less
 #: than this in each update of a block: a few milliseconds.
 MOST_WASTE = 4e6
@@ -108,7 +108,9 @@ def on_device(problem: Problem, n_tables: int, device: Any) -> Plan:
 
 def for_job(problem: Problem, plan: Plan, n_tables: int, updates: float, device: Any) -> Plan:
     """The shared `plan` on this device, unless the job's `updates` a table pay for a faster one."""
-    saved = n_tables * updates * (work(plan.sizes) - work(padding.sizes(problem)) / 2)
+    # With one design and more lanes, a program of the problem's own size takes half its `work`.
+    saved = work(plan.sizes) - work(padding.sizes(problem)) / 2
+    saved *= n_tables * updates * problem.likelihood.effort
     if device.platform != "cpu" or (saved > WORTH_COMPILING and plan.designs > 1):
         return exact(problem, n_tables, device)
     return jax.tree.map(

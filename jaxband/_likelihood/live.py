@@ -135,6 +135,7 @@ class CormackJollySeber(LiveEncounters):
 
     kind = "live"
     has_recovery_rate = False
+    effort = 1.0
 
     def probabilities(self, rates: Array) -> Array:
         return jnp.roll(self._until_recapture.probabilities(rates), 1, axis=1)

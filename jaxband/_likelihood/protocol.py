@@ -91,6 +91,9 @@ class Likelihood(ABC):
     #: True if log L reads its statistics at the nodes alone. Empty years and cohorts may then be
     #: added, so that tables of many shapes share a compiled program.
     by_nodes: ClassVar[bool] = False
+    #: The time that `derivatives` takes, as a multiple of that for dead recoveries. It only helps
+    #: to choose a job's programs. This is what automatic differentiation takes for Burnham's model.
+    effort: ClassVar[float] = 15.0
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))

@@ -39,6 +39,7 @@ class DeadRecoveries(Likelihood):
 
     concave_in_logs = True  # chi is a sum of products of s and f, so its logarithm is convex
     by_nodes = True
+    effort = 1.0
 
     def probabilities(self, rates: Array) -> Array:
         survival, recovery = self.at_nodes(rates)
