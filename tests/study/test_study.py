@@ -134,10 +134,10 @@ def test_an_interrupted_study_goes_on(truth, tmp_path, monkeypatch):
     whole = jb.study(truth, **options)
     run, done, path = pieces.Job.run, [], tmp_path / "study.jsonl"
 
-    def interrupted(job, first, stop):
+    def interrupted(job, first, *more):
         if first == 2 * pieces.PIECE:
             raise KeyboardInterrupt
-        return run(job, first, stop)
+        return run(job, first, *more)
 
     monkeypatch.setattr(pieces.Job, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
