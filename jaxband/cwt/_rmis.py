@@ -17,9 +17,9 @@ import pyarrow.compute as pc
 from .._errors import JaxbandWarning
 from .._io.cohorts import number_rows
 from .._io.files import File
-from .._io.limits import TABLE_BYTES
 from .._io.output import ResultTable
 from .._io.tables import read_table
+from .._limits import TABLE_BYTES
 from ._columns import AMOUNT, COUNT, Limits, Source, blank, check_limits, refuse
 
 _TAGGED = ("cwt_1st_mark_count", "cwt_2nd_mark_count")
@@ -31,11 +31,12 @@ _AGENCY_EXPANSION = ("estimated_number", "number_estimated", "number_cwt_estimat
 VOLUNTARY = "voluntary or selective sample"
 NO_SAMPLE = "no catch sample"
 SHARED_ID = "its id is also that of another sample"
-NOT_HARVEST = ("escapement", "juvenile")
+NOT_HARVEST = ("escapement", "juvenile", "dead fish survey")
 #: These say when a record was sent, so two copies of one record may differ in them.
 _OF_THE_DOWNLOAD = ("submission_date", "format_version", "record_origin")
 
 _SPECIES = {"1": "Chinook", "2": "coho", "3": "steelhead", "4": "sockeye", "5": "chum", "6": "pink"}
+#: The series of the PSC specification's table of fisheries, by a code's first digit.
 _FISHERIES = {
     1: "troll",
     2: "net",
@@ -47,6 +48,8 @@ _FISHERIES = {
     8: "high seas",
     9: "miscellaneous",
 }
+#: Codes of another kind than their series. 55 and 56 are treaty ceremonial and subsistence catch.
+_OUT_OF_SERIES = {55: "aboriginal", 56: "aboriginal", 65: "dead fish survey", 88: "juvenile"}
 
 
 def _records(
@@ -117,8 +120,11 @@ def _tag_code(code: str) -> str:
 
 
 def _fishery(code: str) -> str:
-    """The kind of fishery, which the tens of its code give."""
-    return _FISHERIES.get(int(code) // 10, "") if code.isdecimal() else ""
+    """The kind of fishery. A code of three digits, such as 812, is a part of that of two."""
+    if not code.isdecimal() or not 10 <= int(code) < 1000:
+        return ""
+    number = int(str(int(code))[:2])
+    return _OUT_OF_SERIES.get(number) or _FISHERIES[number // 10]
 
 
 def _stratum(table: pd.DataFrame, year: str) -> pd.Series:

@@ -146,3 +146,17 @@ def test_real_releases(cases):
     first = cohorts.set_index("cohort").loc["041673"]
     assert first[["tagged", "released"]].tolist() == [10_902, 10_902 + 48_920 + 77]
     assert cohorts.query("rearing_type == 'W'")["tagging_rate"].isna().all()
+
+
+def test_fisheries_are_classed_by_the_specifications_table():
+    kinds = {"10": "troll", "54": "escapement", "55": "aboriginal", "56": "aboriginal"}
+    kinds |= {"64": "test", "65": "dead fish survey", "88": "juvenile"}
+    kinds |= {"80": "high seas", "800": "high seas", "812": "high seas"}
+    samples = pd.DataFrame({"fishery": list(kinds), "catch_sample_id": list("abcdefghij")})
+    samples = samples.assign(reporting_agency="ABC", catch_year=2010, sample_type=1)
+    samples = samples.assign(number_caught=1000, number_sampled=200, number_recovered_decoded=10)
+    for kind in ("lost_cwts", "unreadable", "unresolved", "pseudotags", "no_cwts", "not_processed"):
+        samples[f"number_recovered_{kind}"] = 0
+    strata = cwt.read_rmis_catch_samples(samples).set_index("fishery_code")
+    assert strata["fishery"].to_dict() == kinds
+    assert set(strata.index[strata["problem"] == "not harvest"]) == {"54", "65", "88"}
