@@ -61,13 +61,14 @@ class Program(Generic[R]):
         kinds = tuple((x.shape, x.dtype) if _is_array(x) else x for x in leaves)
         key = (self, tree, kinds, device, quick, *sorted(static.items()))
 
-        def make() -> Callable[..., R]:
+        def make(broken: Any = None) -> Callable[..., R]:
             with self._lock, workers.compiling():
-                if (found := _kept.get(key)) is None:
+                if (found := _kept.get(key, broken)) is broken:
                     _make_room()
                     lower = functools.partial(self.lower, *arguments, device=device, **static)
                     given = (self.function, tree, kinds, sorted(static.items()))
-                    found = _kept[key] = _load_or_compile(lower, given, device, quick)
+                    found = _load_or_compile(lower, given, device, quick, anew=bool(broken))
+                    _kept[key] = found
                 return found
 
         compiled = _kept.get(key) or workers.interruptibly(make)
@@ -76,9 +77,14 @@ class Program(Generic[R]):
 
         @float64
         def call(*arguments: object) -> R:
+            nonlocal compiled
             workers.stop_if_cancelled()
-            found = compiled(*filter(_is_array, jax.tree.leaves(arguments)))
-            return jax.tree.map(np.asarray, found)
+            arrays, used = [*filter(_is_array, jax.tree.leaves(arguments))], compiled
+            try:
+                return jax.tree.map(np.asarray, used(*arrays))
+            except jax.errors.JaxRuntimeError:  # it may have been stored without its code
+                compiled = workers.interruptibly(lambda: make(broken=used))
+                return jax.tree.map(np.asarray, compiled(*arrays))
 
         return call
 
@@ -119,12 +125,16 @@ def _is_array(leaf: object) -> bool:
 
 
 @float64
-def _load_or_compile(lower: Callable[[], Any], given: object, device: Any, quick: bool) -> Any:
+def _load_or_compile(
+    lower: Callable[[], Any], given: object, device: Any, quick: bool, anew: bool
+) -> Any:
     options = _options(quick) if device.platform == "cpu" else {}
     # The platform's version holds that of a GPU's driver.
     target = (options, device.id, device.device_kind, device.client.platform_version)
 
     def load(path: Path, trees: tuple[Any, Any]) -> Any:
+        if anew:
+            path.unlink()
         entry = store.read(path)
         return serialize_executable.deserialize_and_load(entry, *trees, device.client, [device])
 
@@ -149,6 +159,8 @@ def _load_or_compile(lower: Callable[[], Any], given: object, device: Any, quick
         compiled = load(path, trees)
     except Exception:
         compiled = _compile(lowered, options)
+        if jax.config.values.get("jax_compilation_cache_dir"):
+            return compiled  # one that JAX's own cache gave us would be stored without its code
         with contextlib.suppress(Exception):
             store.write(path, serialize_executable.serialize(compiled)[0])
     if link and _IMPORTED_SOURCE == _source() != "":  # the package may have been upgraded since

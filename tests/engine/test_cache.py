@@ -1,6 +1,8 @@
 """The disk cache is private, optional, and harmless when damaged."""
 
 import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -130,3 +132,41 @@ def test_a_long_process_does_not_run_out_of_memory_maps(monkeypatch):
     for size in range(7, 40):
         assert program(np.zeros(size))[-1] == size
     assert maps() < limit + 3 * (limit - before)  # keeping all would take 8 times as many
+
+
+def test_a_stored_program_that_fails_when_called_is_replaced(folder, compiles, monkeypatch):
+    def without_code(*arrays):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    compiles()
+    load = cache.serialize_executable.deserialize_and_load
+    with monkeypatch.context() as patch:
+        spoilt = lambda *given: load(*given) and without_code  # noqa: E731
+        patch.setattr(cache.serialize_executable, "deserialize_and_load", spoilt)
+        assert compiles()
+    assert not compiles()
+
+
+def test_nothing_is_stored_from_jaxs_own_cache(folder, tmp_path):
+    program = """import numpy as np, jax
+from jaxband._runtime.cache import Program
+assert Program(jax.numpy.exp)(np.zeros(2)).sum() == 2"""
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    subprocess.run(
+        [sys.executable, "-c", program], check=True, env=os.environ | theirs, timeout=300
+    )
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_worker_says_to_use_spawn():
+    program = """import multiprocessing, jaxband as jb
+data = jb.example("johnson_mallards")
+jb.Johnson().compile(data).probabilities()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    pool.apply_async(jb.Johnson().fit, [data]).get(60)"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=300)
+    assert b'get_context("spawn")' in done.stderr.splitlines()[-1]
