@@ -78,6 +78,11 @@ class BirdYears:
     def __len__(self) -> int:
         return len(self.step)
 
+    @property
+    def class_lengths(self) -> np.ndarray:
+        """For each step, the years that an age class lasts then."""
+        return self.lengths / np.append(self._whole_years(), 1)
+
     def _whole_years(self) -> np.ndarray:
         """The age classes by which a bird moves up in each interval but the last.
 

@@ -135,8 +135,9 @@ def _contrast(
 def life_span(fit: Result, **labels: Any) -> Estimates:
     """The mean further life, in years, at the mean annual survival S (Brownie et al. 1985).
 
-    For adults it is -1 / ln S. For a younger class it is (1 - S) / -ln S for the year at hand,
-    plus S times the life span of the next class. Deaths are spread evenly over each year's hazard.
+    For adults it is -1 / ln S. For a younger class that lasts t years it is (1 - S^t) / -ln S,
+    plus S^t times the life span of the next class. t is 1 unless the table has other intervals.
+    Deaths are spread evenly over each year's hazard.
 
     Args:
         fit: A fit, a model average, a bootstrap or a posterior.
@@ -175,10 +176,14 @@ def _life_span(rates: Rates, labels: dict[str, Any]) -> Function:
     if ages is not None:
         kept = np.unique(views.locate(view.where({"age": ages}).cells, rows))
 
+    terms = view.rows(view.keys | {"year"})
+    lengths = rates.birds.class_lengths[rates.birds.step[terms.index]]
+    lasts = pd.Series(lengths).groupby(views.locate(terms, rows)).mean().to_numpy()
+
     def function(values: Array, _: Array) -> Array:
-        survival = means(values)
-        hazard = jnp.where(survival == 1, 0.0, -jnp.log(survival))
-        within = jnp.where(survival == 1, 1.0, (1 - survival) / hazard)
+        annual = means(values)
+        survival, hazard = annual**lasts, jnp.where(annual == 1, 0.0, -jnp.log(annual))
+        within = jnp.where(annual == 1, lasts, (1 - survival) / hazard)
         span = 1 / jnp.abs(hazard[chain[-1]])
         for at in reversed(chain[:-1]):
             span = within[at] + survival[at] * span

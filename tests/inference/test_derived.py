@@ -163,3 +163,13 @@ def test_prediction_keeps_each_rows_status(h8, at_one):
 def test_bad_requests(brownie, call, message):
     with pytest.raises(jb.ModelError, match=message):
         call(brownie)
+
+
+def test_an_age_class_lasts_as_long_as_its_interval():
+    plan = jb.read(jb.releases(range(1, 7), {"young": 400, "adult": 400}), intervals=[0.25] * 5)
+    model, young, adult = jb.CJS(Phi="~ age", p="~ 1"), 0.2, 0.8
+    truth = jb.Scenario(model, plan, {"Phi": {"young": young, "adult": adult}, "p": 0.5})
+    t = np.linspace(0, 100, 400_001)
+    alive = young ** np.minimum(t, 0.25) * adult ** np.maximum(t - 0.25, 0)
+    found = jb.life_span(model.fit(truth.expected), age="young")["estimate"]
+    assert_allclose(found, (alive[1:] + alive[:-1]).sum() / 2 * t[1], rtol=1e-5)
