@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxband import _limits as limits
 from jaxband._data import RecoveredOnly, Recoveries, frozen
 from jaxband._errors import DataError
 
@@ -249,7 +250,7 @@ def from_histories(
     labels = labels.astype(dict.fromkeys(texts, str))
     cohort = labels.groupby([*texts, "year", *bird_covariates]).ngroup().to_numpy()
     held = ~np.isin(years, missed)
-    rows, first = _rows(labels.iloc[np.unique(cohort, return_index=True)[1]], years, held)
+    rows, first = _rows(labels.iloc[np.unique(cohort, return_index=True)[1]], years, held, kind)
     histories = Histories(first[cohort], seen, died, birds.astype(np.int64))
     released, counts, losses = _count(histories, held, (len(rows), len(years), len(MODES[kind])))
     return Encounters(
@@ -267,7 +268,7 @@ def from_histories(
 
 def _planned(plan: Recoveries, kind: str) -> Encounters:
     """The table, as yet without encounters, for a plan of birds to be banded."""
-    rows, first = _rows(plan.cohorts, plan.years, np.ones(len(plan.years), dtype=bool))
+    rows, first = _rows(plan.cohorts, plan.years, np.ones(len(plan.years), dtype=bool), kind)
     return Encounters(
         cohorts=rows,
         released=np.bincount(first, plan.released, len(rows)),
@@ -282,12 +283,14 @@ def _planned(plan: Recoveries, kind: str) -> Encounters:
 
 
 def _rows(
-    cohorts: pd.DataFrame, years: np.ndarray, held: np.ndarray
+    cohorts: pd.DataFrame, years: np.ndarray, held: np.ndarray, kind: str
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of each cohort's releases, and where each cohort's first stands among them."""
     if "cohort" in cohorts:
         raise DataError("The column 'cohort' clashes with a built-in name. Rename it.")
     banded = cohorts["year"].to_numpy(dtype=np.int64)
+    n_rows = held.sum() * len(banded) - np.searchsorted(years[held], banded).sum()
+    limits.check_shape(n_rows, len(years), len(MODES[kind]), "the table of releases")
     cohort, year = np.nonzero(held & (years >= banded[:, None]))
     rows = cohorts.iloc[cohort].assign(year=years[year])
     rows.insert(1, "cohort", banded[cohort])

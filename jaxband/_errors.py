@@ -38,7 +38,9 @@ def one_of(name: str, value: object, allowed: tuple[str, ...]) -> None:
 
 
 def whole(name: str, value: object, least: int) -> int:
-    """An option that must be a whole number."""
+    """An option that must be a whole number. It may be a float, as every number from R is."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{name} is {value!r}. Give a whole number, {least} or more.")
     return value.__index__()

@@ -192,3 +192,12 @@ def test_a_raw_export_becomes_a_report_with_its_warnings(tmp_path):
     formulas = ["--formula", "S ~ 1", "--formula", "f ~ 1"]
     assert main(["report", *files, *formulas, "-o", str(page)]) == 0
     assert re.search('class="warning">[^<]*band 700', page.read_text(encoding="utf-8"))
+
+
+def test_a_name_outside_the_code_page_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
+    page = tmp_path / "krzy\u017c\u00f3wka.html"
+    formulas = ["--formula", "S~1", "--formula", "f~1", "--c-hat", "1"]
+    assert main(["report", "johnson_mallards", *formulas, "-o", str(page)]) == 0
+    sys.stdout.flush()
+    assert b"krzy\\u017c\xf3wka.html" in sys.stdout.buffer.getvalue()

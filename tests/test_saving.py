@@ -282,3 +282,27 @@ def test_the_coefficient_table_has_wald_limits_and_names_what_is_confounded(fit)
     lost = jb.Seber().fit(MALLARDS).coefficient_table.set_index("parameter")
     assert lost["status"]["S:time[T.1970]"] == "confounded"
     assert lost.loc["S:time[T.1970]", "estimate":"upper"].isna().all()
+
+
+@pytest.mark.parametrize("link", ["sin", "identity", "log"])
+def test_a_fit_with_any_link_reopens(link):
+    model = jb.Brownie(S=jb.Parameter("~ age", link=link), f="~ age")
+    jb.save(fit := model.fit(jb.example("johnson_mallards")), "saved.json")
+    assert_same_fit(jb.load("saved.json"), fit)
+
+
+def test_a_group_may_have_the_name_of_a_diagnostic():
+    table = jb.example("johnson_mallards").to_frame().rename(columns={"age": "ess"})
+    data = jb.read(table.replace({"ess": {"young": "a", "adult": "b"}}))
+    jb.save(fit := jb.Brownie(S="~ ess", f="~ 1").fit(data), "saved.json")
+    assert_same_fit(jb.load("saved.json"), fit)
+
+
+@pytest.mark.parametrize("write", [jb.save, jb.write])
+def test_a_workbook_that_finds_no_room_gives_the_usual_error(write, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("openpyxl.Workbook.save", full)
+    with pytest.raises(jb.DataError, match="could not be written: No space"):
+        write(jb.Brownie() if write is jb.save else jb.example("johnson_mallards"), "out.xlsx")

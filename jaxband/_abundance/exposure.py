@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxband._abundance import figures
 from jaxband._errors import ModelError
+from jaxband._results import figures
 from jaxband._results.harvest import NO_LOSS
 from jaxband._results.views import SAME, Rates
 from jaxband._runtime.arrays import Array, namespace

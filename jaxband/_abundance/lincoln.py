@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxband._abundance import figures
 from jaxband._abundance.exposure import Exposure
 from jaxband._data import Recoveries
 from jaxband._design.bird_years import BirdYears
@@ -18,6 +17,7 @@ from jaxband._errors import JaxbandWarning, ModelError
 from jaxband._fit import table
 from jaxband._fit.table import listed
 from jaxband._io.reader import read
+from jaxband._results import figures
 from jaxband._results.draws import Sampled
 from jaxband._results.estimates import Result, origin, tabulate
 from jaxband._results.quantity import Figure, Function, compose

@@ -1,5 +1,6 @@
 """The ``jaxband`` command. It only loads, calls and prints; help does not import JAX."""
 
+import io
 import os
 import shlex
 import sys
@@ -25,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     warnings.simplefilter("default", UserWarning)
     warnings.showwarning = messages.show
     messages.SHOWN.clear()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows it may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return getattr(commands, options.command)(options)
     except JaxbandError as error:

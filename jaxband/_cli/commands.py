@@ -4,7 +4,6 @@ import functools
 import json
 import math
 import shlex
-import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -26,7 +25,7 @@ def check(options: Namespace) -> int:
         read.read(options)
     finally:
         if text := understood(read):
-            _print(text + "\n")
+            print(text, flush=True)
     return 0
 
 
@@ -143,12 +142,7 @@ def _put(
     if options.output:
         write_text(options.output, text)
     else:
-        _print(text)
-
-
-def _print(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+        print(text, end="", flush=True)
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -12,10 +12,11 @@ from typing import Any
 import pandas as pd
 
 import jaxband as jb
+from jaxband import _limits as limits
 from jaxband._cli.arguments import READING, RECORDS
 from jaxband._encounters import MODES
 from jaxband._errors import DataError, ModelError, choices
-from jaxband._io import limits, numerals
+from jaxband._io import numerals
 from jaxband._io.account import Account
 from jaxband._io.files import File
 from jaxband._io.reader import EXAMPLES, read_with_account

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxband import _limits as limits
 from jaxband._cli import arguments
 from jaxband._errors import DataError, JaxbandError, choices
-from jaxband._io import limits
 from jaxband._io.files import File
 from jaxband._io.reader import EXAMPLES
 

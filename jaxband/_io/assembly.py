@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import RecoveredOnly, Recoveries
 from jaxband._encounters import MODES
 from jaxband._errors import DataError
-from jaxband._io import checks, contents, layout, limits, marrays, totals, vocabulary
+from jaxband._io import checks, contents, layout, marrays, totals, vocabulary
 from jaxband._io import roles as role_finder
 from jaxband._io.account import Account
 from jaxband._io.blocks import Block, labels_of

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import Recoveries
 from jaxband._errors import DataError
-from jaxband._io import limits, vocabulary
+from jaxband._io import vocabulary
 from jaxband._io.cells import Cell
 from jaxband._io.roles import Roles
 from jaxband._io.table import Table

@@ -14,8 +14,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
+from jaxband import _limits as limits
 from jaxband._errors import DataError, JaxbandWarning
-from jaxband._io import limits
 
 _BLOCK = 1 << 20
 #: A byte-order mark, or the end-of-file mark of DOS, at either end of a line.

@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import Recoveries
 from jaxband._encounters import MODES
 from jaxband._errors import DataError
-from jaxband._io import limits, live
+from jaxband._io import live
 from jaxband._io.account import Account
 from jaxband._io.cells import Cell, key
 from jaxband._io.cohorts import read_labels, tally

@@ -13,8 +13,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._errors import DataError
-from jaxband._io import limits, totals, vocabulary
+from jaxband._io import totals, vocabulary
 from jaxband._io.account import Account
 from jaxband._io.cells import Cell, clean, is_missing, is_total, key
 from jaxband._io.columns import Column

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxband import _encounters
+from jaxband import _limits as limits
 from jaxband._encounters import NEVER, Encounters
 from jaxband._errors import DataError
-from jaxband._io import limits
 from jaxband._io.table import Table
 
 _MINUS = "-\u2212"

@@ -10,10 +10,10 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import RecoveredOnly, Recoveries
 from jaxband._encounters import MODES
 from jaxband._errors import DataError
-from jaxband._io import limits
 from jaxband._io.cohorts import read_labels, tally
 from jaxband._io.columns import Column
 from jaxband._io.files import File

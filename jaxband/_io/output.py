@@ -7,13 +7,13 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxband._errors import DataError
+from jaxband._errors import DataError, JaxbandError
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
@@ -24,13 +24,19 @@ _ESCAPED = re.compile(r"""(^|[;\t\r\n])'(?=[\s'"]*[=+\-@])""")
 _NUMBER = re.compile(r"[+-]?\d+\.?\d*")
 
 
-def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write a file by way of a temporary one, so that a failure leaves the old one whole."""
+def write_bytes(path: str | os.PathLike[str], content: bytes | Callable[[], bytes]) -> None:
+    """Write a file by way of a temporary one, so that a failure leaves the old one whole.
+
+    `content` may be a function that makes it. A workbook needs room on the disk for that too.
+    """
     try:
+        made = content() if callable(content) else content
         if os.path.exists(path) and not os.path.isfile(path):
-            Path(path).expanduser().write_bytes(content)  # A pipe cannot be swapped for a file.
+            Path(path).expanduser().write_bytes(made)  # A pipe cannot be swapped for a file.
         else:
-            _replace(Path(os.path.realpath(os.path.expanduser(path))), content)
+            _replace(Path(os.path.realpath(os.path.expanduser(path))), made)
+    except JaxbandError:
+        raise
     except (OSError, ValueError) as error:
         raise DataError(
             f"{path} could not be written: {getattr(error, 'strerror', None) or error}. Check that "

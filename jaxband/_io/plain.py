@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import Recoveries
 from jaxband._errors import DataError
-from jaxband._io import limits, totals, vocabulary
+from jaxband._io import totals, vocabulary
 from jaxband._io.account import Account
 from jaxband._io.cells import Cell, is_missing, key
 from jaxband._io.cohorts import number_rows, read_labels, tally

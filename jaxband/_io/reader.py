@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxband import _limits as limits
 from jaxband._data import Recoveries
 from jaxband._encounters import KINDS, Encounters, as_kind
 from jaxband._errors import DataError, choices
-from jaxband._io import checks, limits, live, options, vocabulary
+from jaxband._io import checks, live, options, vocabulary
 from jaxband._io.account import Account
 from jaxband._io.assembly import Options, read_pages
 from jaxband._io.covariates import read_covariates
@@ -181,7 +182,7 @@ def read_with_account(
         account.doubts += checks.missing_codes(data.cohorts[list(data.bird_covariates)])
     if intervals is not None:
         data = replace(data, intervals=np.array(options.listed(intervals), dtype=object))
-        if isinstance(data, Encounters) and not isinstance(source, Recoveries):
+        if isinstance(data, Encounters):
             data = data._timed()
     if covariates is not None:
         frame = read_covariates(covariates, data, encoding=encoding, decimal=decimal)

@@ -15,8 +15,9 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._errors import DataError
-from jaxband._io import limits, text, workbooks
+from jaxband._io import text, workbooks
 from jaxband._io.cells import clean
 from jaxband._io.columns import Column, clean_text
 from jaxband._io.files import File

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
+from jaxband import _limits as limits
 from jaxband._errors import DataError, choices
-from jaxband._io import limits, numerals
+from jaxband._io import numerals
 from jaxband._io.cells import Cell, Uncalculated, is_missing, key
 from jaxband._io.columns import Column
 

@@ -17,8 +17,8 @@ from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
+from jaxband import _limits as limits
 from jaxband._errors import DataError, JaxbandError, choices
-from jaxband._io import limits
 from jaxband._io.cells import Uncalculated
 from jaxband._io.files import File
 from jaxband._io.rows import Row

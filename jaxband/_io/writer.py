@@ -43,7 +43,7 @@ def write(data: Recoveries, path: str | os.PathLike[str], *, histories: bool = F
     if suffix == ".inp":
         write_text(path, "\n".join(_mark_lines(data, histories)) + "\n")
     elif suffix == ".xlsx":
-        write_bytes(path, _workbook(_frame(data)))
+        write_bytes(path, lambda: _workbook(_frame(data)))
     else:
         text = csv_text(_frame(data), delimiter="," if suffix == ".csv" else "\t")
         # Without the byte-order mark, Excel garbles accented labels.

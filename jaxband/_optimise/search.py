@@ -98,7 +98,7 @@ def multistart(
     valid: Array,
     restarts: int | None,
     *,
-    concave: Array | bool = False,
+    concave: Array | np.bool_ | bool = False,
     log_linear: bool = True,
     first: int = 0,
 ) -> Attempt:

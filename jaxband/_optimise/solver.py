@@ -104,7 +104,7 @@ class Solver:
             self._nothing(len(tables.valid)),
             tables.valid,
             restarts,
-            concave=~guide.bent.any(axis=1)[tables.design],
+            concave=~guide.bent[tables.design].any(axis=1),
             log_linear=guide.log_linear,
             first=SHORTCUT,
         )
@@ -141,7 +141,7 @@ class Solver:
 
         # Where any start leads to the one maximum, the shortcut's end is the nearest.
         end = asked.best.found.coefficients
-        goes_on = (number == 0) & ~guide.bent.any(axis=1)[design] & (abs(end).max(axis=1) < FAR)
+        goes_on = (number == 0) & ~guide.bent[design].any(axis=1) & (abs(end).max(axis=1) < FAR)
         run = run._replace(first_barrier=xp.where(goes_on, RESTART_BARRIER, run.first_barrier))
         first = either(is_shortcut, guide.guess[design] + figures, either(goes_on, end, usual))
         at = first[place]

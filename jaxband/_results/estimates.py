@@ -41,8 +41,8 @@ class Result:
 
         Args:
             reporting: The share of harvested birds' bands that are reported: a number, an
-                `Estimate`, or a dict of them by year, age class, group or mode. Leave it out if
-                the model has a rate named ``reporting``.
+                `Estimate`, a dict of them by year, age class, group or mode, or a table as for
+                `lincoln`. Leave it out if the model has a rate named ``reporting``.
             retrieval: The share of birds killed that are retrieved, in the same forms. Without
                 it, or a rate named ``crippling`` in the model, only harvest is given.
 

@@ -1,6 +1,7 @@
 """Harvest, kill and natural mortality, from recovery rates and figures of other studies."""
 
 from numbers import Integral
+from os import PathLike
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxband._design.compiler import Compiled, label_table
 from jaxband._errors import ModelError
 from jaxband._fit.table import listed
 from jaxband._results import views
+from jaxband._results.figures import by_labels
 from jaxband._results.quantity import Figure, Function
 from jaxband._runtime.arrays import Array
 from jaxband._spec.parameters import Estimate, Parameter
@@ -124,6 +126,8 @@ def _shares(
     keys: set[str] = set()
     if given is None:
         return _Shares(figure, keys)
+    if isinstance(given, pd.DataFrame | str | PathLike):
+        given = by_labels(given, name, birds)
     try:
         shares = Parameter(fixed=given)
     except ModelError as error:

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxband import __version__
+from jaxband import _limits as limits
 from jaxband._bayes.posterior import Posterior
 from jaxband._design.bird_years import BirdYears
 from jaxband._design.compiler import Compiled, compile_model
 from jaxband._errors import DataError, JaxbandError, ModelError
 from jaxband._inference.comparison import Comparison, of_fits
-from jaxband._io import limits
 from jaxband._io.files import File
 from jaxband._io.output import write_bytes, write_text
 from jaxband._model import Model
@@ -55,7 +55,7 @@ def save(result: Savable, path: str | os.PathLike[str]) -> None:
         )
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
     if suffix == ".xlsx":
-        write_bytes(path, workbook(result))
+        write_bytes(path, lambda: workbook(result))
     elif suffix == ".json":
         write_text(path, _text(result))
     else:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxband import _families
+from jaxband import _limits as limits
 from jaxband._data import RecoveredOnly, Recoveries
 from jaxband._encounters import Encounters, Histories
 from jaxband._errors import ModelError, choices
-from jaxband._io import limits
 from jaxband._model import Model
 from jaxband._saving.values import Record, from_array, from_columns, plain, to_array, to_columns
 from jaxband._spec.parameters import Estimate, Parameter

@@ -43,7 +43,8 @@ def describe(compiled: Compiled) -> tuple[list[Record], Layout]:
 
 def match(compiled: Compiled, rates: list[Record], unknowns: list[Record]) -> Layout:
     """Line up a file's rates and unknowns with the model's, or refuse if they are not the same."""
-    labels = [{key: one[key] for key in one.keys() - RESULTS} for one in rates]
+    results = RESULTS - set(compiled.labels)  # a group may have the name of a diagnostic
+    labels = [{key: one[key] for key in one.keys() - results} for one in rates]
     rows = _places(from_table(compiled.labels), labels, compiled)
     own_row = np.argsort(rows)
     predictors = [at for at, one in enumerate(unknowns) if "rate" in one]
@@ -77,7 +78,7 @@ def _others(compiled: Compiled) -> list[Record]:
     ]
     return figures + [
         {"effect": effect, "factor": term.factor, "level": plain(level)}
-        for term in terms.build(compiled)
+        for term in (terms.build(compiled) if compiled.random else ())
         for level in term.levels
         for effect in term.effects
     ]

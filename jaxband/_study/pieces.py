@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -19,6 +20,7 @@ from jaxband._fit.engine import Engine
 from jaxband._likelihood.protocol import Source
 from jaxband._optimise.search import RESTARTS
 from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, FAILED, Solution
+from jaxband._random import terms
 from jaxband._random.batch import fitter_for
 from jaxband._spec.family import Family
 from jaxband._study.truth import Truth
@@ -49,7 +51,7 @@ class Job:
     device: Any
     restarts: int | None
     replicates: int  #: in the whole study, by which its programs are chosen
-    rules: str  #: the family's functions as they stood, which a global may since have changed
+    problem: str  #: all its arrays, and the family's functions, which a global can change
     model: Family = field(compare=False)
     expected: Recoveries = field(compare=False)
     source: Source = field(compare=False)
@@ -123,6 +125,12 @@ def job(
         described.append(["outside figures are redrawn"])
     if model._chosen:
         described.append([repr(model._chosen)])
+    # What follows is added only where it applies, so that the keys of other studies stay valid.
+    offsets = [block.arrays.offset[block.free] for block in compiled.blocks.values()]
+    slopes = [term.matrix for term in terms.build(compiled)] if compiled.random else []
+    further = [getattr(data, "losses", 0), *offsets, *(x * (x != 1) for x in slopes)]
+    if any(map(np.any, further)):
+        described.append([[f"{x:.9g}" for x in np.ravel(part)] for part in further])
     if truth.spreads:
         # With the effects at 0, different true models can have the same cells.
         true = truth.engine.compiled.model
@@ -130,10 +138,22 @@ def job(
         described.append([type(true).__name__, *map(str, true.parameters.values())])
         described.append([[f"{x:.9g}" for x in np.ravel(part)] for part in (truth.rows, *effects)])
     key = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
-    rules = repr((compiled.interval, compiled.problem.implied))
+    arrays = b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(compiled.problem))
+    problem = repr((compiled.interval, compiled.problem.implied, hashlib.sha256(arrays).digest()))
     varying = truth if truth.spreads else None
     return Job(
-        key, device, restarts, replicates, rules, model, data, source, centre, c_hat, seed, varying
+        key,
+        device,
+        restarts,
+        replicates,
+        problem,
+        model,
+        data,
+        source,
+        centre,
+        c_hat,
+        seed,
+        varying,
     )
 
 
@@ -153,11 +173,11 @@ def sums(estimate: Any, se: Any, status: Any, centre: Any, probability: Any) -> 
     error, se = np.where(has_value, estimate - centre, 0), np.where(has_se, se, 0)
     square = error * error
     covered = (lower <= centre) & (centre <= upper)
-    terms = (has_value, error, square, square * square, has_se, se, se * se, covered)
+    parts = (has_value, error, square, square * square, has_se, se, se * se, covered)
     return np.array(
         [
             term.sum(axis=0)
-            for term in (*terms, *(status == code for code in (BOUNDARY, CONFOUNDED, FAILED)))
+            for term in (*parts, *(status == code for code in (BOUNDARY, CONFOUNDED, FAILED)))
         ],
         dtype=float,
     )

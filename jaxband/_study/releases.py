@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import Recoveries
 from jaxband._encounters import Encounters
 from jaxband._errors import DataError, whole
@@ -45,6 +46,7 @@ def releases(
     banding = [whole("A year of banding", year, 0) for year in years]
     if not banding or len(set(banding)) < len(banding):
         raise DataError(f"years is {banding}. Give each year of banding once.")
+    limits.check_shape(1, max(banding) - min(banding) + 1, 1, "the plan")
     groups, modes = options.names(groups, "groups"), options.names(modes, "modes")
     if after is not None:
         _check_past(after, min(banding))
@@ -65,7 +67,9 @@ def releases(
     table = pd.DataFrame(cohorts).fillna({"age": "adult", "season": "pre"})
     if table.duplicated().any():
         raise DataError(f"The keys {list(released)} name one cohort twice. Keep one of them.")
-    recovery = np.arange(min(banding), max(banding) + whole("extra_years", extra_years, 0) + 1)
+    end = max(banding) + whole("extra_years", extra_years, 0) + 1
+    limits.check_shape(len(table), end - min(banding), len(modes), "the plan")
+    recovery = np.arange(min(banding), end)
     plan = Recoveries(
         cohorts=table[[name for name in ("year", "age", "season", *groups) if name in table]],
         released=np.array(numbers),
@@ -110,6 +114,8 @@ def _joined(past: Recoveries, plan: Recoveries) -> Recoveries:
     usual = {"age": "adult", "season": "pre"}
     usual |= {str(name): old[name].iloc[0] for name in old if name not in (*plan.cohorts, "season")}
     cohorts = pd.concat([old, plan.cohorts]).fillna(usual)
+    n_years = len(past.years) + plan.years[-1] - past.years[-1]
+    limits.check_shape(len(cohorts), n_years, len(plan.modes), "the plan")
     years = np.append(past.years, np.arange(past.years[-1] + 1, plan.years[-1] + 1))
     return Recoveries(
         cohorts=cohorts,

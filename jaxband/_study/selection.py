@@ -50,7 +50,11 @@ class Contest:
     @functools.cached_property
     def key(self) -> str:
         """What a checkpoint knows it by."""
-        return hashlib.sha256("".join(job.key for job in self.jobs).encode()).hexdigest()[:32]
+        first, keys = self.jobs[0], [job.key for job in self.jobs]
+        if first.model._likelihood.kind != first.source.likelihood.kind:
+            # A checkpoint may hold sums that were ranked with the true model's n.
+            keys.append("n is that of the fitted models")
+        return hashlib.sha256("".join(keys).encode()).hexdigest()[:32]
 
     def run(self, first: int, stop: int, threads: int) -> list[np.ndarray]:
         """As `Job.run`. A few replicates are ranked at a time, to bound the memory."""
@@ -66,8 +70,9 @@ class Contest:
     def _sums(self, first: int, stop: int, threads: int) -> np.ndarray:
         with _preparing:
             prepared = _prepared(self, tuple(job.model for job in self.jobs))
-        source, (counts, centre) = self.jobs[0].source, self.jobs[0].draw(first, stop)
-        n = np.array([source.likelihood.sample_size(source.released, table) for table in counts])
+        fitted_as, (counts, centre) = prepared[0].engine.compiled, self.jobs[0].draw(first, stop)
+        likelihood, released = fitted_as.problem.likelihood, fitted_as.data.released
+        n = np.array([likelihood.sample_size(released, table) for table in counts])
         sums, criteria, lined_up = [], [], []
         each = list(zip(self.jobs, prepared, strict=True))
         fitted = workers.in_order(lambda one: one[0].fit(one[1], counts, first), each, threads)
@@ -82,8 +87,8 @@ class Contest:
         # Models that failed in a replicate are not ranked in it, as in `compare`.
         criterion = np.nan_to_num(np.array(criteria), nan=np.inf, posinf=np.inf)
         best, ranked = criterion.argmin(axis=0), np.isfinite(criterion).any(axis=0)
-        likelihood = np.exp((np.where(ranked, criterion.min(axis=0), 0) - criterion) / 2)
-        weights = likelihood / np.where(ranked, likelihood.sum(axis=0), 1)
+        support = np.exp((np.where(ranked, criterion.min(axis=0), 0) - criterion) / 2)
+        weights = support / np.where(ranked, support.sum(axis=0), 1)
         mixed = averaging.mix(weights[..., None], estimate, status, averaging.NEGLIGIBLE)
         variance = (mixed.share * (np.nan_to_num(se) ** 2 + mixed.spread**2)).sum(axis=0)
         has_error = (variance > 0) & (mixed.status != CONFOUNDED) & (mixed.status != BOUNDARY)

@@ -1,6 +1,7 @@
 """Harvest and mortality, against Pollock, Tsai and Hoenig's tables and Appendix A."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from naive import rows
 from numpy.testing import assert_allclose
@@ -120,3 +121,17 @@ def test_reporting_rate_from_reward_bands():
     assert found.se == pytest.approx(simulated.std(), rel=0.02)
     with pytest.raises(jb.DataError, match="released first"):
         jb.reporting_rate(standard=(80, 2000), reward=(100, 1000))
+
+
+def test_reporting_rates_may_come_as_a_table(tmp_path):
+    fit = jb.Brownie(S="~ age", f="~ time").fit(jb.example("johnson_mallards"))
+    rho = np.array([0.4, 0.42, 0.45, 0.5])
+    table = pd.DataFrame({"year": range(1967, 1971), "reporting": rho, "se": 0.03})
+    table.to_csv(tmp_path / "reporting.csv", index=False)
+    f, se = fit.estimates.query("parameter == 'f'")[["estimate", "se"]].to_numpy().T
+    for given in (table, tmp_path / "reporting.csv"):
+        found = fit.harvest(reporting=given)
+        assert_allclose(found["estimate"], f / rho)
+        assert_allclose(found["se"], f / rho * np.hypot(se / f, 0.03 / rho))
+    with pytest.raises(jb.ModelError, match="no value for year 1970"):
+        fit.harvest(reporting=table[:3])

@@ -233,3 +233,18 @@ def test_an_extract_of_recoveries():
         jb.read_records(found)
     data, _ = jb.read_records(found, encounters="recovered")
     assert data.to_frame().fillna(0).to_numpy().tolist() == [[2001, 7, 5], [2002, 0, 4]]
+
+
+def test_intervals_given_later_label_the_occasions_by_their_time():
+    birds = pd.DataFrame({"ch": ["1100", "1011", "0110", "0011"]})
+    first, lengths = {"encounters": "live", "first_year": 2001}, [1, 3, 2]
+    later = jb.read(jb.read(birds, **first), intervals=lengths)
+    assert later.years.tolist() == [2001, 2002, 2005, 2007]
+    assert later.to_frame().equals(jb.read(birds, **first, intervals=lengths).to_frame())
+
+
+def test_the_limit_on_cohorts_counts_every_release(monkeypatch):
+    birds = pd.DataFrame({"ch": ["1100", "1011", "0110"], "mass": [20.1, 20.2, 20.3]})
+    monkeypatch.setattr("jaxband._limits.COHORTS", 10)
+    with pytest.raises(jb.DataError, match="11 cohorts"):
+        jb.read(birds, encounters="live", bird_covariates=["mass"])

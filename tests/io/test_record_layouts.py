@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxband as jb
-from jaxband._io import limits, sources, text
+from jaxband import _limits as limits
+from jaxband._io import sources, text
 from jaxband._io.tables import read_table
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxband as jb
-from jaxband._io import limits
+from jaxband import _limits as limits
 from jaxband._io.output import csv_text, write_text
 
 LABELS = [

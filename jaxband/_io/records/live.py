@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxband import _encounters
+from jaxband import _limits as limits
 from jaxband._encounters import NEVER, Encounters
 from jaxband._errors import DataError
-from jaxband._io import limits
 from jaxband._io.records import selection
 from jaxband._io.records.dates import UNKNOWN, years_and_months
 from jaxband._io.records.fates import Fates

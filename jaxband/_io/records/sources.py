@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._errors import DataError
-from jaxband._io import limits, vocabulary
+from jaxband._io import vocabulary
 from jaxband._io.account import Account
 from jaxband._io.files import File
 from jaxband._io.headers import Known

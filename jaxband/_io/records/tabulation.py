@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxband import _limits as limits
 from jaxband._data import Recoveries
 from jaxband._encounters import MODES, as_kind
 from jaxband._errors import DataError
-from jaxband._io import limits
 from jaxband._io.cohorts import number_rows, tally
 from jaxband._io.records import checks, live, selection, shapes
 from jaxband._io.records.fates import find_fates

@@ -10,7 +10,7 @@ from jaxband._design.bird_years import BirdYears
 from jaxband._errors import DataError, choices
 from jaxband._fit import table
 from jaxband._io.covariates import read_covariates
-from jaxband._spec.parameters import as_estimate
+from jaxband._spec.parameters import Estimate, as_estimate
 
 
 def keys(figures: pd.DataFrame) -> list[str]:
@@ -45,6 +45,12 @@ def read(given: Any, name: str, birds: BirdYears) -> pd.DataFrame:
             "more."
         )
     return figures.sort_values("year", kind="stable").reset_index(drop=True)
+
+
+def by_labels(given: Any, name: str, birds: BirdYears) -> dict[tuple[Any, ...], Estimate]:
+    """The same as a dict, with keys such as ``(1968, "adult")``."""
+    rows = read(given, name, birds).itertuples(index=False)
+    return {tuple(labels): Estimate(value, se) for *labels, value, se in rows}
 
 
 def describe(name: str, figures: pd.DataFrame, row: Any) -> str:
