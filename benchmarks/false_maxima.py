@@ -2,8 +2,8 @@
 
     python benchmarks/false_maxima.py [--earlier FOLDER]
 
-FOLDER is a checkout of another version of jaxband, whose default fits are then judged too. The true
-rates vary by age and year about those of mallards, so that no model fits exactly.
+FOLDER is a checkout of another version of jaxband, whose default fits are then judged too. For dead
+recoveries the true rates vary by age and year about those of mallards, so that no model fits exactly.
 """
 
 import argparse
@@ -26,14 +26,17 @@ CASES = [
     (jb.Brownie(S="~ age + time", f="~ age + time"), (70, 400)),
     (jb.Brownie(S="~ age * Time", f="~ age + time"), (70, 400)),
     (jb.Seber(S="~ age + Time", r="~ age + time"), (70, 400)),
+    (jb.Burnham(S="~ Time", p="~ Time", r="~ Time", F="~ Time"), (15, 100)),
 ]
+LIVE = {"S": 0.6, "p": 0.3, "r": 0.15, "F": 0.85}  # the true rates for Burnham's model
 
 
-def tables(banded):
-    plan, rng = (
-        jb.releases(range(YEARS), {"adult": banded, "young": banded}),
-        np.random.default_rng(1),
-    )
+def tables(model, banded):
+    plan = jb.releases(range(YEARS), {"adult": banded, "young": banded})
+    if isinstance(model, jb.Burnham):
+        truth = jb.Scenario(model, plan, LIVE)
+        return truth.releases, truth.simulate(TABLES, seed=1)
+    rng = np.random.default_rng(1)
     first = plan.cohorts["year"].to_numpy(dtype=int)[:, None]
     years = np.arange(YEARS)
     young = 1 * ((plan.cohorts["age"] == "young").to_numpy()[:, None] & (years == first))
@@ -50,7 +53,7 @@ def tables(banded):
 def maxima(**options):
     return np.array(
         [
-            model.fit_batch(*tables(banded), progress=False, **options).loglik
+            model.fit_batch(*tables(model, banded), progress=False, **options).loglik
             for model, sizes in CASES
             for banded in sizes
         ]

@@ -46,6 +46,14 @@ table = pd.DataFrame(found * 1).assign(year=year, mass=mass, released=1)
 fit = jb.Seber(S="~ time + mass", r="~ 1").fit(jb.read(table, bird_covariates=["mass"]))
 assert abs(fit.coefficients["S:mass"] - 0.004) < 3 * fit.covariance.loc["S:mass", "S:mass"] ** 0.5
 """
+MANY_MODELS = """
+import itertools, sys, jaxband as jb
+terms = ["age", "Time", "I(Time**2)", "I(Time > 3)", "I(Time > 5)", "young:Time", "I(Time == 2)"]
+subsets = (chosen for n in range(5) for chosen in itertools.combinations(terms, n))
+formulas = [" + ".join(chosen) or "1" for chosen in subsets] + ["time"]
+ranked = jb.compare(jb.Brownie.combinations(S=formulas, f=formulas), jb.read(sys.argv[1]))
+assert ranked.table["converged"].sum() == len(ranked.fits) == 10_000
+"""
 MILLION = """
 import jaxband as jb
 plan = jb.releases(range(5), {"adult": 1000, "young": 1000})
@@ -102,6 +110,7 @@ def main():
     if table.exists():
         row("One model", ONE_MODEL, "Imports")
         row("100 models", HUNDRED_MODELS, "One model")
+        row("10,000 models", MANY_MODELS, "One model", repeats=1)
     row("476 parameters", LARGE, "Imports", repeats=1)
     row("10,000 birds", BIRDS, "Imports", repeats=1)
     row("A million replicates", MILLION, "Imports", repeats=1)

@@ -1,8 +1,8 @@
 """Which programs a job gets: their sizes, and how many jobs each takes at once.
 
 Compiling takes as long as some thousands of fits. So a short job is padded to programs that many
-others share, and only a long one gets programs of its own size. The choice can change the last
-digits of a result, and nothing else.
+others share, and only a long one gets programs of its own size. The choice changes only the
+rounding.
 """
 
 import threading

@@ -30,7 +30,7 @@ from jaxband._runtime.runner import Runner
 
 #: The most cheap steps of the shortcut, where each gains about half a digit in an ample table; and
 #: of a restart, most of which have joined their rival by then.
-SHORTCUT_STEPS, RESTART_STEPS = 39, 79
+SHORTCUT_STEPS, RESTART_STEPS = 39, 35
 #: On the link scale, a rate within 1e-5 of a limit: a start beyond it would have far to come back.
 FAR = 12.0
 #: A higher maximum must lie within about 2 sqrt(misfit) standard errors, and the model must bend
@@ -156,7 +156,6 @@ class Solver:
             return lambda runs: Start(*of_table(runs), at[runs], pick(run, place[runs]))
 
         cheap = run._replace(
-            fallback=either(is_shortcut, first, usual),
             first_barrier=run.first_barrier * ~is_shortcut,
             iterations=0 * run.iterations + xp.where(is_shortcut, SHORTCUT_STEPS, RESTART_STEPS),
         )

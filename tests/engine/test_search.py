@@ -66,6 +66,15 @@ def test_a_batch_finds_the_same_maxima_as_single_fits():
     np.testing.assert_allclose(MODEL.fit_batch(data, counts).loglik, single, atol=1e-6)
 
 
+def test_restarts_stay_in_the_basins_where_they_begin():
+    """Bold first steps lead every start to the lower maxima of these tables, 0.2 and 0.05 below."""
+    model = jb.Burnham(S="~ Time", p="~ Time", r="~ Time", F="~ Time")
+    plan = jb.releases(range(2021, 2028), {"adult": 15, "young": 15})
+    truth = jb.Scenario(model, plan, {"S": 0.6, "p": 0.3, "r": 0.15, "F": 0.85})
+    found = model.fit_batch(truth.releases, truth.simulate(227, seed=4)[[69, 226]], restarts=60)
+    np.testing.assert_allclose(found.loglik, [-241.0060, -245.6351], atol=1e-4)
+
+
 def test_seber_with_a_value_of_each_rate_for_each_row_needs_no_restarts():
     model, data = jb.Seber(S="~ age * time", r="~ age * time"), table()
     assert model._engine(data).compiled.concave
