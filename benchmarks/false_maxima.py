@@ -3,7 +3,7 @@
     python benchmarks/false_maxima.py [--earlier FOLDER]
 
 FOLDER is a checkout of another version of jaxband, whose default fits are then judged too. For dead
-recoveries the true rates vary by age and year about those of mallards, so that no model fits exactly.
+recoveries the true rates vary by age and year about those of mallards, so no model fits exactly.
 """
 
 import argparse

@@ -73,7 +73,9 @@ class Padded:
                 stages.summarise.bind, programs.summarise, designs, point, matrices=stages.matrices
             ),
             *[partial(stages.climb.bind, programs.climb, designs, start)] * climb,
-            partial(stages.approach.bind, programs.approach, (designs, metrics), start),
+            partial(
+                stages.approach.bind, programs.approach, (designs, metrics, np.array(True)), start
+            ),
         ]
         workers.together(tasks)
         _prepared.add(key)

@@ -67,14 +67,14 @@ def reduce(problem: Problem, n: Array, jobs: tuple[Array, Array], *, lanes: int)
 
 
 @Program
-def approach(shared: tuple[Problem, Array], n: Array, jobs: Start, *, lanes: int) -> End:
-    """Take cheap steps from each start. The designs come with a metric each."""
-    designs, metrics = shared
+def approach(shared: tuple[Problem, Array, Array], n: Array, jobs: Start, *, lanes: int) -> End:
+    """Take cheap steps from each start, given the designs, their metrics and whether to be bold."""
+    designs, metrics, bold = shared
 
     def advance(job: Start, memory: quasi_newton.Memory) -> tuple[quasi_newton.Memory, Array, End]:
         metric = metrics[0] if len(metrics) == 1 else take(metrics, job.design)
         problem = designs.in_lanes(job.design)
-        memory = quasi_newton.advance(problem, job.data, job.run, metric, memory)
+        memory = quasi_newton.advance(problem, job.data, job.run, metric, bold, memory)
         end = End(memory.coefficients, memory.outcome, jnp.zeros_like(memory.outcome))
         return memory, memory.outcome != RUNNING, end
 
