@@ -9,15 +9,13 @@ cohort. It needs R with TMB (Debian: r-base-dev r-cran-tmb r-cran-rcppeigen).
 
 import os
 import resource
-import shutil
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import peers
 from scipy.special import expit, logit
 
 import jaxband as jb
@@ -133,5 +131,5 @@ if __name__ == "__main__":
     if "birds" in wanted:  # first, because a child's peak memory starts from its parent's
         birds()
     if "batches" in wanted:
-        with tempfile.TemporaryDirectory() as scratch:
-            batches(Path(shutil.copytree(Path(__file__).parent / "tmb", Path(scratch) / "tmb")))
+        with peers.tmb_folder() as folder:
+            batches(folder)
