@@ -29,7 +29,7 @@ NEARBY, SCATTERED = 0.5, 3.0
 SMALL_SHARE = 0.4
 #: Where only the links bend a model, its other maxima have the survival of some ages or years at 1.
 #: So there the restarts after the first few scatter survival to its limits, and hardly the rest.
-FIRST_FEW, TO_THE_LIMITS = 2, (2 * SCATTERED, 0.1)
+FIRST_FEW, TO_THE_LIMITS = 5, (2 * SCATTERED, 0.1)
 #: A random point may give a cohort chances that add to more than 1. Each further try is this much
 #: nearer to the typical rates, and after the first few has lower recovery rates too.
 TRIES, NEARER, PLAIN_TRIES = 24, 0.7, 3

@@ -21,7 +21,7 @@ from jaxband._optimise import programs, search
 from jaxband._optimise.objective import Data
 from jaxband._optimise.programs import End, Point, Start
 from jaxband._optimise.runs import CONVERGED, JOINED, STALLED, Run
-from jaxband._optimise.search import RESTART_BARRIER, ROUND, SHORTCUT, Attempt, Round
+from jaxband._optimise.search import RESTART_BARRIER, SHORTCUT, Attempt, Round
 from jaxband._optimise.solution import BOUNDARY, CONFOUNDED, OK, Solution
 from jaxband._optimise.uncertainty import Summary
 from jaxband._runtime.arrays import Array, either, namespace, pick, repeat
@@ -29,8 +29,8 @@ from jaxband._runtime.cache import Program
 from jaxband._runtime.runner import Runner
 
 #: The most cheap steps of the shortcut, where each gains about half a digit in an ample table; and
-#: of a restart, bold or not. Most bold ones have joined their rival by then.
-SHORTCUT_STEPS, BOLD_STEPS, RESTART_STEPS = 39, 79, 35
+#: of a restart, most of which have joined their rival by then.
+SHORTCUT_STEPS, RESTART_STEPS = 39, 47
 #: On the link scale, a rate within 1e-5 of a limit: a start beyond it would have far to come back.
 FAR = 12.0
 #: A higher maximum must lie within about 2 sqrt(misfit) standard errors, and the model must bend
@@ -155,15 +155,16 @@ class Solver:
         def starts(at: Array, run: Run) -> Callable[[Array], Start]:
             return lambda runs: Start(*of_table(runs), at[runs], pick(run, place[runs]))
 
-        # Where only the links bend a model, bold steps find its other maxima as often as any do.
-        bold = xp.asarray(is_shortcut | ((number <= ROUND) & guide.log_linear))
-        steps = xp.where(is_shortcut, SHORTCUT_STEPS, xp.where(bold, BOLD_STEPS, RESTART_STEPS))
         cheap = run._replace(
             fallback=either(is_shortcut, first, usual),
             first_barrier=run.first_barrier * ~is_shortcut,
-            iterations=0 * run.iterations + steps,
+            iterations=0 * run.iterations + xp.where(is_shortcut, SHORTCUT_STEPS, RESTART_STEPS),
         )
-        shared = self.designs, either(is_shortcut, guide.guess_metric, guide.metric), bold
+        shared = (
+            self.designs,
+            either(is_shortcut, guide.guess_metric, guide.metric),
+            xp.asarray(is_shortcut),
+        )
         end = End(at, xp.full(len(at), np.int8(STALLED)), xp.zeros(len(at)))
         end = self.stages.approach.where(
             wanted & (number != 0), programs.approach, shared, starts(at, cheap), end
