@@ -8,8 +8,8 @@ gamma = s'y / y'My:
     -[gamma (I - rho s y') M (I - rho y s') + rho s s'] g.
 
 A coefficient is the predictor of some rate, and the information about it fades as that rate nears a
-limit. So *bold* steps stretch each row and column of M to match. They arrive sooner, but would carry
-a restart out of the basin in which it began, so only the shortcut takes them.
+limit. So *bold* steps stretch each row and column of M to match. They arrive sooner, but would
+carry a restart out of the basin in which it began, so only the shortcut takes them.
 
 Nothing here is trusted: only the stopping rule, on the exact Hessian, declares convergence.
 """
